@@ -1,0 +1,23 @@
+"""What the benchmarks share: timing and a table of results."""
+
+import time
+from collections.abc import Callable, Sequence
+
+
+def best_time(job: Callable[[], object], repeats: int = 5) -> float:
+    """The least of several timings, in seconds. Freeing the result is not timed."""
+    seconds = []
+    for _ in range(repeats):
+        start = time.perf_counter()
+        result = job()
+        seconds.append(time.perf_counter() - start)
+        del result
+    return min(seconds)
+
+
+def print_table(title: str, header: Sequence[str], rows: Sequence[Sequence[object]]) -> None:
+    """Print a Markdown table, with floats to three significant digits."""
+    print(f"\n### {title}\n")
+    for row in (header, ["---"] * len(header), *rows):
+        cells = (f"{cell:.3g}" if isinstance(cell, float) else str(cell) for cell in row)
+        print("| " + " | ".join(cells) + " |", flush=True)

@@ -1,0 +1,1 @@
+"""Exact, labelled sensitivities of OpenDSS feeders."""

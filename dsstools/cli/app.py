@@ -1,0 +1,66 @@
+"""Gather the commands, and turn errors and warnings into plain lines."""
+
+import importlib
+import io
+import pkgutil
+import sys
+import warnings
+from typing import Annotated
+
+import typer
+
+from dsstools.cli import commands
+from dsstools.errors import DssToolsError, InputError
+from dsstools.version import __version__
+
+
+def build_app() -> typer.Typer:
+    """The application, with every module of `commands` as a command."""
+    app = typer.Typer(
+        add_completion=False,
+        no_args_is_help=True,
+        pretty_exceptions_enable=False,
+        rich_markup_mode=None,
+        context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
+    )
+    app.callback()(_root)
+    for found in pkgutil.iter_modules(commands.__path__):
+        module = importlib.import_module(f"{commands.__name__}.{found.name}")
+        app.command()(getattr(module, found.name))
+    return app
+
+
+def main(arguments: list[str] | None = None) -> None:
+    """Run the command line, and exit with its status."""
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="backslashreplace")  # a console may lack a name's letters
+    with warnings.catch_warnings():
+        warnings.showwarning = _print_warning
+        try:
+            build_app()(arguments, prog_name="dsstools")
+        except (DssToolsError, OSError, MemoryError) as error:
+            print(f"error: {str(error) or 'out of memory'}", file=sys.stderr)
+            sys.exit(getattr(error, "exit_status", InputError.exit_status))
+
+
+def _print_warning(message: Warning | str, *_: object, **__: object) -> None:
+    print(f"warning: {message}", file=sys.stderr)
+
+
+def _print_version(asked: bool) -> None:
+    if asked:
+        print(f"dsstools {__version__}")
+        raise typer.Exit
+
+
+def _root(
+    version: Annotated[
+        bool,
+        typer.Option("--version", callback=_print_version, is_eager=True, help="Show the version."),
+    ] = False,
+) -> None:
+    """Exact sensitivities of OpenDSS feeders, and the studies built on them.
+
+    Example: dsstools sens ieee13 --out results
+    """

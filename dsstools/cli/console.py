@@ -1,0 +1,51 @@
+"""What commands print. Users' names are shown as they are, never read as markup."""
+
+import json
+import math
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+def print_json(summary: Any) -> None:
+    """Print a summary as strict JSON, in which a missing number is `null`."""
+    print(json.dumps(_plain(summary), indent=2, allow_nan=False, default=str))
+
+
+def print_table(table: "pd.DataFrame", *, digits: int = 4) -> None:
+    """Print a table with its index, whole, whatever the terminal's width."""
+    text = table.reset_index().to_string(
+        index=False, float_format=f"{{:.{digits}g}}".format, na_rep="-"
+    )
+    print(text)
+
+
+@contextmanager
+def progress_bar(description: str) -> Iterator[Callable[[int, int], None]]:
+    """A `progress(done, total)` callback that draws on standard error, if that is a terminal."""
+    if not sys.stderr.isatty():
+        yield lambda done, total: None
+        return
+    from rich.console import Console
+    from rich.markup import escape
+    from rich.progress import Progress
+
+    with Progress(console=Console(stderr=True), transient=True, redirect_stdout=False) as bar:
+        task = bar.add_task(escape(description), total=None)
+        yield lambda done, total: bar.update(task, completed=done, total=total)
+
+
+def _plain(value: Any) -> Any:
+    if hasattr(value, "columns"):
+        value = value.reset_index().to_dict("records")
+    elif hasattr(value, "tolist"):
+        value = value.tolist()
+    if isinstance(value, dict):
+        return {key: _plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value

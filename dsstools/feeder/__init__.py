@@ -1,0 +1,1 @@
+"""A feeder: where it comes from, and what was found in it."""

@@ -1,0 +1,46 @@
+"""Fixtures that every test may use."""
+
+import os
+from pathlib import Path
+from types import SimpleNamespace
+
+import pytest
+from hypothesis import HealthCheck, settings
+
+from dsstools.cli import main
+
+settings.register_profile(
+    "seeded",
+    derandomize=True,
+    database=None,
+    deadline=None,
+    max_examples=25,
+    suppress_health_check=list(HealthCheck),
+)
+settings.load_profile("seeded")
+
+PUBLISHED = Path(os.environ.get("DSSTOOLS_FEEDERS") or "no folder").absolute()
+
+
+def pytest_runtest_setup(item):
+    if item.get_closest_marker("published") and not PUBLISHED.is_dir():
+        pytest.skip("DSSTOOLS_FEEDERS does not name a folder of the public feeders")
+
+
+@pytest.fixture(scope="session")
+def published():
+    """The folder of the public feeders. Mark the test `published`."""
+    return PUBLISHED
+
+
+@pytest.fixture
+def cli(capsys):
+    """Run a command, and give its `status`, `out` and `err`."""
+
+    def run(*arguments):
+        with pytest.raises(SystemExit) as stop:
+            main([str(argument) for argument in arguments])
+        printed = capsys.readouterr()
+        return SimpleNamespace(status=stop.value.code or 0, out=printed.out, err=printed.err)
+
+    return run
