@@ -1,0 +1,106 @@
+"""The child process that holds the engine, so that a crash or an endless solve stays inside it.
+
+It answers one pickled request after another on its standard streams. A request is a function
+and its arguments; the reply is `(error, result)`.
+"""
+
+import contextlib
+import os
+import pickle
+import queue
+import shutil
+import signal
+import sys
+import threading
+import traceback
+from pathlib import Path
+from typing import IO, Any
+
+from dsstools.errors import DssToolsError, InputError, NoSolutionError
+
+_HEADER_BYTES = 8
+_CONTROLS_DID_NOT_SETTLE = 485
+
+
+def send(stream: IO[bytes], message: bytes) -> None:
+    """Write one message."""
+    stream.write(len(message).to_bytes(_HEADER_BYTES, "little"))
+    stream.write(message)
+    stream.flush()
+
+
+def receive(stream: IO[bytes]) -> bytes:
+    """Read one message. Raises `EOFError` if the other process has gone."""
+    header = stream.read(_HEADER_BYTES)
+    size = int.from_bytes(header, "little")
+    message = stream.read(size)
+    if len(header) < _HEADER_BYTES or len(message) < size:
+        raise EOFError
+    return message
+
+
+def serve() -> None:
+    """Answer requests until the parent closes the pipe or dies."""
+    signal.signal(signal.SIGINT, signal.SIG_IGN)  # The parent decides what Ctrl-C stops.
+    requests, replies = _private_streams()
+    inbox: queue.SimpleQueue[bytes] = queue.SimpleQueue()
+    threading.Thread(target=_listen, args=(requests, inbox, Path.cwd()), daemon=True).start()
+    engine = _import_engine()
+    dss = engine.NewContext()
+    while True:
+        message = inbox.get()
+        if message:
+            send(replies, _answer(dss, message))
+        else:  # An empty message ends the session. Options outlive `clear`, so the context goes.
+            dss.Basic.ClearAll()
+            dss = engine.NewContext()
+
+
+def _private_streams() -> tuple[IO[bytes], IO[bytes]]:
+    """Take the pipes away from the standard streams, where the engine prints."""
+    requests, replies = os.fdopen(os.dup(0), "rb"), os.fdopen(os.dup(1), "wb")
+    nowhere = os.open(os.devnull, os.O_RDWR)
+    os.dup2(nowhere, 0)
+    os.dup2(nowhere, 1)
+    return requests, replies
+
+
+def _listen(requests: IO[bytes], inbox: "queue.SimpleQueue[bytes]", scratch: Path) -> None:
+    """Pass requests on, and end the process with its parent, even in the middle of a solve."""
+    with contextlib.suppress(EOFError, OSError):
+        while True:
+            inbox.put(receive(requests))
+    os.chdir(scratch.parent)
+    shutil.rmtree(scratch, ignore_errors=True)
+    os._exit(0)
+
+
+def _import_engine() -> Any:
+    sys.modules["pandas"] = None  # type: ignore[assignment]  # opendssdirect would import it.
+    import opendssdirect
+
+    del sys.modules["pandas"]
+    basic = opendssdirect.Basic
+    for switch in (basic.AllowEditor, basic.AllowChangeDir, basic.AllowForms, basic.AllowDOScmd):
+        switch(False)
+    return opendssdirect
+
+
+def _answer(dss: Any, message: bytes) -> bytes:
+    from dss import DSSException
+
+    error: Exception
+    try:
+        function, args, kwargs = pickle.loads(message)
+        return pickle.dumps((None, function(dss, *args, **kwargs)), pickle.HIGHEST_PROTOCOL)
+    except DssToolsError as ours:
+        error = ours
+    except DSSException as engines:
+        number, text = engines.args
+        kind = NoSolutionError if number == _CONTROLS_DID_NOT_SETTLE else InputError
+        error = kind(f"OpenDSS error {number}: {text.strip()}")
+    except MemoryError:
+        error = InputError("OpenDSS ran out of memory")
+    except Exception:
+        error = RuntimeError(f"in the engine's process:\n{traceback.format_exc()}")
+    return pickle.dumps((error, None))
