@@ -1,0 +1,120 @@
+"""The sparse LU factors of a Jacobian, and the proof that it is not singular."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import lru_cache
+
+import numpy as np
+from scipy.sparse import csc_array, diags_array
+from scipy.sparse.linalg import SuperLU, splu
+
+from dsstools.errors import NoSolutionError, listing
+
+_EPSILON = float(np.finfo(float).eps)
+
+
+@dataclass(frozen=True, eq=False)
+class Factors:
+    """J = Prᵀ·L·U·Pcᵀ, ready for any number of solves, from any thread.
+
+    `round_off` estimates the relative change in J⁻¹ that rounding J's entries can cause. It is
+    pessimistic, and below 1, since J is otherwise refused as singular.
+    """
+
+    lu: SuperLU
+    round_off: float
+
+    @property
+    def order(self) -> int:
+        """The number of unknowns."""
+        return int(self.lu.shape[0])
+
+    def solve(self, rhs: np.ndarray, *, transpose: bool = False) -> np.ndarray:
+        """J⁻¹·rhs, or J⁻ᵀ·rhs, for a real vector or a matrix of columns."""
+        return self.lu.solve(np.asarray(rhs), trans="T" if transpose else "N")
+
+
+def factorise(jacobian: csc_array, labels: Sequence[str] | None = None) -> Factors:
+    """Factor a real Jacobian whose unknowns 2k and 2k + 1 belong to the node `labels[k]`.
+
+    Raises `NoSolutionError` if it is not finite, or singular to working precision.
+    """
+    jacobian = jacobian.tocsc()
+    if not np.isfinite(jacobian.data).all():
+        where = _where(jacobian.indices[~np.isfinite(jacobian.data)], labels)
+        raise NoSolutionError(
+            f"The Jacobian is not finite{where}.\n"
+            "Look for a zero impedance, or for a load or generator at zero voltage."
+        )
+    try:
+        lu = _decompose(jacobian)
+    except RuntimeError:
+        raise _singular(_null_vector(jacobian), labels) from None
+    with np.errstate(all="ignore"):
+        weakest = lu.solve(_probe(jacobian.shape[0]))
+        round_off = _round_off(jacobian, lu, weakest)
+    if not round_off < 1:
+        raise _singular(weakest, labels)
+    return Factors(lu, round_off)
+
+
+def _decompose(jacobian: csc_array) -> SuperLU:
+    # A feeder is nearly a tree: its supernodes are tiny, and wide panels only cost time.
+    return splu(
+        jacobian,
+        permc_spec="MMD_AT_PLUS_A",
+        diag_pivot_thresh=0.1,
+        relax=1,
+        panel_size=1,
+        options={"SymmetricMode": True},
+    )
+
+
+@lru_cache(maxsize=4)
+def _probe(order: int) -> np.ndarray:
+    """A fixed vector with no structure, so that it excites every mode of a network."""
+    return np.random.default_rng(0).standard_normal(order)
+
+
+def _round_off(jacobian: csc_array, lu: SuperLU, x: np.ndarray) -> float:
+    """Bound the relative change in x = J⁻¹·b, along itself, when J is rounded.
+
+    To first order xᵀ·δx = −wᵀ·δJ·x with w = J⁻ᵀ·x, and |δJ| ≤ ε·|J|. Going entry by entry, this
+    takes no fright at a switch of 1e7 S in one place and a shunt of 1e-12 S in another.
+    """
+    x = x / np.abs(x).max()
+    w = lu.solve(x, trans="T")
+    terms = w[jacobian.indices] * jacobian.data * np.repeat(x, np.diff(jacobian.indptr))
+    return float(_EPSILON * np.abs(terms).sum() / np.square(x).sum())
+
+
+def _null_vector(jacobian: csc_array) -> np.ndarray:
+    """The unknowns that an exactly singular J leaves free, by inverse iteration."""
+    scale = abs(jacobian).max(axis=0).toarray().ravel()
+    scale[scale == 0] = 1
+    vector = _probe(len(scale))
+    try:
+        lu = _decompose(csc_array(jacobian + diags_array(64 * _EPSILON * scale)))
+    except RuntimeError:
+        return np.zeros_like(vector)
+    for _ in range(2):
+        vector = lu.solve(scale * vector / np.abs(vector).max())
+    return vector
+
+
+def _singular(null_vector: np.ndarray, labels: Sequence[str] | None) -> NoSolutionError:
+    size = np.nan_to_num(np.abs(null_vector))
+    where = _where(np.flatnonzero(size > 0.1 * size.max()), labels)
+    return NoSolutionError(
+        f"The Jacobian is singular{where}: the voltages there are not determined.\n"
+        "Look for a section with no path to ground or to a source (such as an ungrounded\n"
+        "winding with ppm=0), or for loading at the point of voltage collapse."
+    )
+
+
+def _where(unknowns: np.ndarray, labels: Sequence[str] | None) -> str:
+    """` at a.1, a.2`, or nothing if none of the unknowns is a node's."""
+    if labels is None:
+        return ""
+    nodes = [labels[node] for node in np.unique(unknowns // 2) if node < len(labels)]
+    return f" at {listing(nodes)}" if nodes else ""
