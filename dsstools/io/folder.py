@@ -1,0 +1,94 @@
+"""Save a result as a folder of files."""
+
+import errno
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import contextmanager
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from dsstools.errors import InputError
+from dsstools.io.layout import Layouts
+from dsstools.io.manifest import MANIFEST, is_plain_name, write_manifest
+from dsstools.io.matrices import matrix_files, write_matrices
+from dsstools.io.staging import require_replaceable, staging
+from dsstools.io.tables import write_table
+
+
+class ResultFolder:
+    """A result that is being saved. `manifest` may be changed until the block ends."""
+
+    def __init__(self, target: Path, stage: Path, manifest: Mapping[str, Any]) -> None:
+        self.manifest = dict(manifest)
+        self._target = target
+        self._stage = stage
+        self._contents: dict[str, dict[str, Any]] = {"tables": {}, "matrices": {}}
+
+    def path(self, name: str) -> Path:
+        """Where to write a file of the result, such as `plot.png`."""
+        if not is_plain_name(name) or name == MANIFEST:
+            raise InputError(f"{name!r} cannot be the name of a file in a result.")
+        require_replaceable(self._target, [name])
+        return self._stage / name
+
+    def table(self, name: str, frame: pd.DataFrame) -> None:
+        """Write `name.csv`, with the frame's index unless that only numbers the rows."""
+        self._contents["tables"][name] = write_table(self.path(f"{name}.csv"), frame)
+
+    def matrices(
+        self,
+        format: str,
+        layouts: Layouts,
+        blocks: Iterable[Mapping[str, np.ndarray]],
+        progress: Callable[[int, int], None] | None = None,
+    ) -> None:
+        """Write labelled matrices. Each block holds the next rows of some of them, by name.
+
+        Blocks may have any size; `rows_per_block` gives a good one. `progress` counts entries.
+        """
+        files = matrix_files(format, layouts)
+        require_replaceable(self._target, files.values())
+        paths = {name: self.path(file) for name, file in files.items()}
+        if written := [path.name for path in paths.values() if path.exists()]:
+            raise ValueError(f"{written[0]} is already part of this result")
+        self._contents["matrices"] |= write_matrices(format, paths, layouts, blocks, progress)
+
+    def _finish(self) -> None:
+        files = sorted(file.name for file in self._stage.iterdir() if file.is_file())
+        write_manifest(self._stage, {**self.manifest, "files": files, "contents": self._contents})
+
+
+@contextmanager
+def result_folder(
+    path: str | PathLike[str], manifest: Mapping[str, Any], *, names: Iterable[str] = ()
+) -> Iterator[ResultFolder]:
+    """Stage a result, and replace the one in `path` with it if the block ends without an error.
+
+    No other file is touched: a name that is taken is an `InputError`. Give the `names` of files
+    that are written after long work, to have that error before it.
+    """
+    target = Path(path).absolute()
+    if target.exists() and not target.is_dir():
+        raise InputError(f"{target} is a file. A result is saved to a folder: name one.")
+    try:
+        with staging(target) as stage:
+            require_replaceable(target, [MANIFEST, *names])
+            folder = ResultFolder(target, stage, manifest)
+            yield folder
+            folder._finish()
+    except OSError as error:
+        if error.filename is not None and not str(error.filename).startswith(str(target)):
+            raise
+        raise InputError(_cannot_save(target, error)) from error
+
+
+def _cannot_save(target: Path, error: OSError) -> str:
+    fixes = {
+        errno.ENOSPC: "Free some space, or choose another folder.",
+        errno.EACCES: "Close any program that has one of its files open, or choose another folder.",
+    }
+    fix = fixes.get(error.errno or 0, "Choose another folder.")
+    return f"Cannot save to {target}: {error.strerror or error}.\n{fix}"

@@ -1,0 +1,147 @@
+"""Labelled matrices in each of the formats."""
+
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from dsstools.errors import InputError
+from dsstools.io import archives, csv, parquet
+from dsstools.io.layout import Labelled, Layouts, Pieces
+from dsstools.io.manifest import MANIFEST, member, read_manifest, reading
+
+_BLOCK_BYTES = 128 * 2**20
+
+
+@dataclass(frozen=True)
+class _Format:
+    write: Callable[[Mapping[str, Path], Layouts, Pieces], None]
+    read: Callable[[Path, str, tuple[int, int]], Labelled]
+    bytes_per_number: int = 8
+    streamed: bool = True  # One file for each matrix, or else one for all, gathered in memory.
+
+
+_FORMATS = {
+    "csv": _Format(csv.write, csv.read, bytes_per_number=23),
+    "parquet": _Format(parquet.write, parquet.read),
+    "npz": _Format(archives.write_npz, archives.read_npz, streamed=False),
+    "mat": _Format(archives.write_mat, archives.read_mat, streamed=False),
+}
+FORMATS = tuple(_FORMATS)
+
+
+def _format(name: str) -> _Format:
+    if name not in _FORMATS:
+        raise InputError(f"There is no format {name!r}. Choose one of {', '.join(FORMATS)}.")
+    return _FORMATS[name]
+
+
+def matrix_files(format: str, layouts: Layouts) -> dict[str, str]:
+    """The name of the file that holds each matrix. Refuses what the format cannot hold."""
+    streamed = _format(format).streamed
+    for name, layout in layouts.items():
+        if format == "mat" and layout.nbytes > 2**31 - 256:
+            raise InputError(
+                f"{name} has {layout.shape[0]:,} × {layout.shape[1]:,} entries, and a MAT file "
+                "holds at most 2 GiB in a variable.\nAsk for less with --inject or --observe, "
+                "or use --format parquet, which MATLAB reads with parquetread."
+            )
+    return {name: f"{name if streamed else 'matrices'}.{format}" for name in layouts}
+
+
+def rows_per_block(format: str, layouts: Layouts) -> int:
+    """How many rows of every matrix to compute at a time for `ResultFolder.matrices`."""
+    most = max((len(layout.rows) for layout in layouts.values()), default=0)
+    if not _format(format).streamed:
+        return max(most, 1)
+    row_bytes = 8 * sum(len(layout.columns) for layout in layouts.values())
+    return max(min(most, _BLOCK_BYTES // max(row_bytes, 1)), 1)
+
+
+def estimated_size(format: str, layouts: Layouts) -> int:
+    """About how many bytes the matrices take on disk."""
+    numbers = sum(layout.nbytes for layout in layouts.values()) // 8
+    labels = sum(sum(layout.shape) for layout in layouts.values())
+    return _format(format).bytes_per_number * numbers + 32 * labels
+
+
+def working_memory(format: str, layouts: Layouts) -> int:
+    """About how many bytes of memory it takes to compute the matrices in blocks and write them."""
+    sizes = [layout.nbytes for layout in layouts.values()]
+    needed = sum(sizes) + max(sizes, default=0)
+    return min(needed, 4 * _BLOCK_BYTES) if _format(format).streamed else needed
+
+
+def write_matrices(
+    format: str,
+    files: Mapping[str, Path],
+    layouts: Layouts,
+    blocks: Iterable[Mapping[str, np.ndarray]],
+    progress: Callable[[int, int], None] | None,
+) -> dict[str, dict[str, Any]]:
+    """Write matrices, and give their entries in the manifest."""
+    _format(format).write(files, layouts, _pieces(layouts, blocks, progress))
+    return {
+        name: {
+            "file": files[name].name,
+            "format": format,
+            "shape": layout.shape,
+            "axes": [layout.rows.name, layout.columns.name],
+        }
+        for name, layout in layouts.items()
+    }
+
+
+def _pieces(
+    layouts: Layouts,
+    blocks: Iterable[Mapping[str, np.ndarray]],
+    progress: Callable[[int, int], None] | None,
+) -> Pieces:
+    """Take the blocks apart, and see that they fill the layouts exactly."""
+    filled = dict.fromkeys(layouts, 0)
+    done, total = 0, sum(layout.nbytes for layout in layouts.values()) // 8
+    for block in blocks:
+        for name in block:
+            values = np.asarray(block[name], dtype=float)
+            rows, columns = layouts[name].shape
+            if values.shape[1:] != (columns,) or filled[name] + len(values) > rows:
+                raise ValueError(f"{name} is {rows} × {columns}: {values.shape} does not fit")
+            if len(values):
+                yield name, filled[name], values
+            filled[name] += len(values)
+            done += values.size
+            if progress:
+                progress(done, total)
+    for name, layout in layouts.items():
+        rows, columns = layout.shape
+        if filled[name] < rows and columns:
+            raise ValueError(f"{name} has {rows} rows, and only {filled[name]} were given")
+        if filled[name] < rows:
+            yield name, filled[name], np.empty((rows - filled[name], 0))
+
+
+def read_matrices(path: str | PathLike[str]) -> dict[str, pd.DataFrame]:
+    """Every matrix of the result in a folder, by name."""
+    folder, manifest = Path(path), read_manifest(path)
+    with reading(folder / MANIFEST):
+        entries = manifest["contents"]["matrices"]
+        return {name: _read_matrix(folder, name, entry) for name, entry in entries.items()}
+
+
+def _read_matrix(folder: Path, name: str, entry: Mapping[str, Any]) -> pd.DataFrame:
+    file, read = member(folder, entry["file"]), _format(entry["format"]).read
+    (height, width), (row_axis, column_axis) = entry["shape"], entry["axes"]
+    with reading(file):
+        rows, columns, values = read(file, name, (height, width))
+        if values.shape != (height, width):
+            raise ValueError(f"{name} has the shape {values.shape}, not {(height, width)}")
+        return pd.DataFrame(
+            values,
+            index=pd.Index(rows, dtype=str, name=row_axis),
+            columns=pd.Index(columns, dtype=str, name=column_axis),
+            copy=False,
+        )
