@@ -9,11 +9,14 @@ from typing import TYPE_CHECKING
 
 from dsstools.errors import InputError, listing
 from dsstools.feeder.download import Download, UnavailableError
+from dsstools.feeder.synthetic.script import LEAST_NODES, MOST_NODES, synthetic_script
 
 if TYPE_CHECKING:
     import pandas as pd
 
 __all__ = ["Location", "UnavailableError", "bundled_folder", "feeders", "locate"]
+
+_SYNTHETIC = "synthetic:3000"  # the example that stands for every size
 
 
 @dataclass(frozen=True)
@@ -58,6 +61,8 @@ def locate(feeder: str | os.PathLike[str]) -> Location:
     if entry := _entries().get(name):
         master = entry.source.get() if isinstance(entry.source, Download) else entry.source
         return Location(name, master, commands=entry.commands)
+    if name.partition(":")[0] == "synthetic":
+        return _synthetic(name)
     raise InputError(_not_found(given, path))
 
 
@@ -68,6 +73,7 @@ def feeders() -> "pd.DataFrame":
     rows = [
         (name, entry.description, _availability(entry.source)) for name, entry in _entries().items()
     ]
+    rows.append((_SYNTHETIC, "MV/LV feeder of any size, as synthetic:NODES[:SEED]", "generated"))
     return pd.DataFrame(rows, columns=["name", "description", "availability"]).set_index("name")
 
 
@@ -90,6 +96,17 @@ def _entries() -> dict[str, _Entry]:
             solve,
         ),
     }
+
+
+def _synthetic(name: str) -> Location:
+    parts = re.fullmatch(r"synthetic:([0-9]{1,20})(?::([0-9]{1,20}))?", name)
+    if not parts or not LEAST_NODES <= int(parts[1]) <= MOST_NODES:
+        raise InputError(
+            f"{name} is not a synthetic feeder's name.\n"
+            f"Write synthetic:NODES or synthetic:NODES:SEED in whole numbers, with {LEAST_NODES} "
+            f"to {MOST_NODES} nodes, such as {_SYNTHETIC}."
+        )
+    return Location(name, text=synthetic_script(int(parts[1]), int(parts[2] or 0)))
 
 
 def _availability(source: Path | Download) -> str:
@@ -143,7 +160,7 @@ def _not_found(given: str, path: Path) -> str:
     if os.path.isdir(path):  # noqa: PTH112
         return f"the folder {given} holds no .dss file: name the feeder's master file"
     files = {script.name.lower(): str(script) for script in _scripts_in(path.parent)}
-    known = files | {name: name for name in _entries()}
+    known = files | {name: name for name in (*_entries(), _SYNTHETIC)}
     near = [known[key] for key in difflib.get_close_matches(path.name.lower(), known)]
     hint = f"Did you mean {' or '.join(near)}? " if near else ""
     return f"there is no file or feeder named {given}.\n{hint}`dsstools feeders` lists the names."

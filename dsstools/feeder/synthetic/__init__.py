@@ -1,0 +1,1 @@
+"""Seeded, unbalanced MV/LV feeders of any size."""
