@@ -17,6 +17,11 @@ if TYPE_CHECKING:
 __all__ = ["Location", "UnavailableError", "bundled_folder", "feeders", "locate"]
 
 _SYNTHETIC = "synthetic:3000"  # the example that stands for every size
+_STUDY_CASES = {
+    "a": "wye loads, fixed power factor",
+    "b": "delta loads, fixed power factor",
+    "c": "delta loads, volt-var",
+}
 
 
 @dataclass(frozen=True)
@@ -81,7 +86,7 @@ def _entries() -> dict[str, _Entry]:
     root = bundled_folder()
     checksums = root / "checksums.txt"
     solve = ("Set MaxIterations=100 MaxControlIter=100", "Solve")  # EPRI's masters stop short
-    return {
+    entries = {
         "ieee13": _Entry("IEEE 13-node test feeder, 4.16 kV", root / "ieee13/Master.dss"),
         "ieee34": _Entry("IEEE 34-node test feeder, 24.9 kV", root / "ieee34/Master.dss"),
         "ieee123": _Entry("IEEE 123-node test feeder, 4.16 kV", root / "ieee123/Master.dss"),
@@ -96,6 +101,15 @@ def _entries() -> dict[str, _Entry]:
             solve,
         ),
     }
+    for base in ("ieee13", "ieee123", "ckt5"):
+        for case, description in _STUDY_CASES.items():
+            script = root / "maharjan" / f"{base}-{case}.dss"
+            entries[script.stem] = _Entry(
+                f"Maharjan et al., CS-{case.upper()}: {description}",
+                entries[base].source,
+                (f'Redirect "{script}"',),
+            )
+    return entries
 
 
 def _synthetic(name: str) -> Location:
@@ -141,13 +155,13 @@ def _master_among(scripts: list[Path]) -> Path:
 
 
 def _outermost(scripts: list[Path]) -> list[Path]:
+    from dsstools.opendss.script.encoding import decode
+
     calls = {}
     for path in scripts:
-        content = path.read_bytes().replace(b"\0", b"").lower()  # without its zeros, UTF-16 reads
-        lines = re.findall(
-            rb"(?:redirect|compile)\s[^\r\n]*", re.sub(rb"(!|//)[^\r\n]*", b"", content)
-        )
-        calls[path] = b" ".join(lines).decode("utf-8", "replace")
+        text, _ = decode(path.read_bytes(), str(path))
+        code = re.sub(r"(!|//)[^\r\n]*", "", text.lower())
+        calls[path] = " ".join(re.findall(r"(?:redirect|compile)\s[^\r\n]*", code))
 
     def is_run(path: Path) -> bool:
         name = re.compile(rf"(?<![\w.-]){re.escape(path.stem.lower())}(\.dss)?(?![\w./\\-])")
