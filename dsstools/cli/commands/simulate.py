@@ -1,0 +1,70 @@
+"""`dsstools simulate`."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from dsstools.cli.console import print_json, progress_bar
+from dsstools.errors import InputError
+
+
+def simulate(
+    out: Annotated[Path, typer.Option(metavar="DIR", help="The folder for the files.")],
+    feeder: Annotated[
+        str | None,
+        typer.Argument(help="A balanced radial feeder. Default: the single-phase IEEE 123."),
+    ] = None,
+    steps: Annotated[int, typer.Option(help="The number of readings of each bus.")] = 60,
+    snr_db: Annotated[
+        float | None, typer.Option(help="The meters' signal-to-noise ratio. Default: no noise.")
+    ] = None,
+    switching: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="TIME:S1,S2",
+            help="From this time on, just these switches are open. Repeatable.",
+        ),
+    ] = None,
+    load_variation: Annotated[
+        float, typer.Option(help="Each load's standard deviation, as a share of its size.")
+    ] = 0.1,
+    seed: Annotated[int, typer.Option(help="The seed of the loads and the noise.")] = 0,
+    json: Annotated[bool, typer.Option("--json", help="Print the summary as JSON.")] = False,
+) -> None:
+    """Make meter readings with OpenDSS, to try `dsstools estimate` on.
+
+    Example: dsstools simulate --snr-db 92 --switching 30:s3,s5 --out meters
+    """
+    from dsstools.studies.simulate import simulate_readings
+
+    with progress_bar("Readings") as progress:
+        result = simulate_readings(
+            feeder,
+            steps=steps,
+            snr_db=snr_db,
+            switching=_events(switching or []),
+            load_variation=load_variation,
+            seed=seed,
+            progress=progress,
+        )
+    result.save(out)
+
+    buses = len(result.readings) // steps
+    if json:
+        facts = {key: getattr(result, key) for key in ("source", "base_kv", "warnings")}
+        print_json({"out": out, "steps": steps, "buses": buses, **facts})
+        return
+    print(f"Saved {steps} readings of {buses} buses to {out}: readings.csv and lines.csv.")
+    print(f"The source is bus {result.source}, and the base is {result.base_kv:g} kV.")
+    print("`dsstools estimate` should find what is in true_lines.csv.")
+
+
+def _events(texts: list[str]) -> dict[int, list[str]]:
+    events: dict[int, list[str]] = {}
+    for text in texts:
+        time, colon, names = text.partition(":")
+        if not (colon and time.strip().isdecimal()):
+            raise InputError(f"--switching {text} is not a time and its open switches, as 30:s3,s5")
+        events.setdefault(int(time), []).extend(filter(str.strip, names.split(",")))
+    return events

@@ -1,0 +1,1 @@
+"""Line impedances, switch states and voltage sensitivities from meter readings."""

@@ -1,0 +1,73 @@
+"""Say which lines the readings identify, and whether the readings suit the model."""
+
+import numpy as np
+
+from dsstools.errors import InputError, listing
+from dsstools.estimation.fit import Fit, Window
+
+ESTIMATED, IDEAL, OPEN, NO_FLOW, TOO_NOISY = "estimated", "ideal", "open", "no flow", "too noisy"
+
+_CLEARLY = 5  # standard errors
+_VISIBLE = 1e-6  # pu²: a smaller drop is not worth a warning
+
+
+def statuses(fit: Fit, errors: np.ndarray, ideal: np.ndarray, window: Window) -> np.ndarray:
+    """The status of the line at each position: Theorem 1, and its likeness under noise.
+
+    A flow that scatters about zero and moves no voltage is a meter's noise. A standard error
+    above the impedance of the longest path says nothing of one line.
+    """
+    share = window.weight / window.weight.sum()
+    unclear = abs(fit.impedance) <= _CLEARLY * errors
+    chance = min(0.9, 4 / np.sqrt(window.freedom + 1))
+    scatters = abs(fit.slope @ share) < chance * np.sqrt(fit.slope**2 @ share)
+    longest = fit.tree.sum_above(np.where(unclear, 0, abs(fit.impedance))).max()
+    cases = [ideal, np.isinf(errors) | (unclear & scatters), errors > longest]
+    return np.select(cases, [IDEAL, NO_FLOW, TOO_NOISY], ESTIMATED)
+
+
+def line_notes(
+    fit: Fit, errors: np.ndarray, status: np.ndarray, names: np.ndarray, window: Window
+) -> list[str]:
+    """Name the lines that are unknown or doubtful. Refuse readings with the wrong sign."""
+    found, z = status == ESTIMATED, fit.impedance
+    share = window.weight / window.weight.sum()
+    drop, left = abs(z) * np.sqrt(fit.slope**2 @ share), np.sqrt(fit.residual**2 @ share)
+    negative = found & (drop > _VISIBLE) & (z < -_CLEARLY * np.nan_to_num(errors, posinf=0))
+    if window.repeats and drop[negative].sum() > drop[~negative].sum():
+        raise InputError(
+            "the voltage rises towards the loads, so the impedances come out negative.\n"
+            "Injection is positive: a load has negative p_kw and q_kvar. Check the source too."
+        )
+    typical = np.median(abs(z[found])) if found.any() else 0
+    misfitting = (
+        (left > 10 * np.median(left[1:])) & (left > 0.05 * drop + _VISIBLE) & window.repeats
+    )
+    findings = {
+        "cannot be identified, as no power flows there": status == NO_FLOW,
+        "cannot be identified, as noise hides the voltage drop": status == TOO_NOISY,
+        "have a standard error above 25 %": found & (errors > np.maximum(z, typical) / 4),
+        "have a negative impedance (a regulator, or a wrong bus or sign?)": negative,
+        "fit badly (a faulty meter, a tap change or a load with no meter?)": misfitting,
+    }
+    return [
+        f"these lines {finding}: {listing(names[which])}"
+        for finding, which in findings.items()
+        if which.any()
+    ]
+
+
+def balance_notes(fit: Fit, window: Window) -> list[str]:
+    """Compare the source's own meter, where it has one, with the loads and losses."""
+    read = np.isfinite(window.power[0]) & (window.power[0] != 0)
+    supplied, needed = window.power[0, read].sum(), (fit.flow[0] + window.power[0])[read].sum()
+    gap, total = (
+        min(abs(supplied - needed), abs(supplied + needed)),
+        abs(window.power[1:, read]).sum(),
+    )
+    if not total or (share := gap / total) < 0.05:
+        return []
+    return [
+        f"the source's power differs from the loads and losses by {share:.0%}: "
+        "power that no meter reads makes the impedances wrong"
+    ]

@@ -1,0 +1,1 @@
+"""Studies built on feeders and their sensitivities."""

@@ -1,0 +1,219 @@
+"""Make the meter readings of a balanced radial feeder, with OpenDSS's nonlinear power flow."""
+
+import os
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, field
+
+import numpy as np
+import pandas as pd
+
+from dsstools.errors import InputError, listing, warn
+from dsstools.estimation.result import base_ohm
+from dsstools.estimation.topology import require_radial
+from dsstools.feeder.catalog import bundled_folder, locate
+from dsstools.io import read_manifest, read_table, result_folder
+from dsstools.opendss import metering
+from dsstools.opendss.script import read_script, script_from_text
+from dsstools.opendss.session import Session
+from dsstools.studies.series_model import SeriesModel
+
+_TABLES = ("readings", "lines", "true_lines")
+_ROUND_OFF = 1e-9  # of the largest injection
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class SimulatedReadings:
+    """The two tables that `estimate` takes, and in `true_lines` what it should find."""
+
+    readings: pd.DataFrame = field(repr=False)
+    lines: pd.DataFrame = field(repr=False)
+    true_lines: pd.DataFrame = field(repr=False)
+    source: str
+    base_kv: float
+    warnings: tuple[str, ...]
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write `readings.csv`, `lines.csv`, `true_lines.csv` and `manifest.json`."""
+        facts = {"source": self.source, "base_kv": self.base_kv, "warnings": self.warnings}
+        with result_folder(path, {"kind": "readings", **facts}) as folder:
+            for name in _TABLES:
+                folder.table(name, getattr(self, name))
+
+    @classmethod
+    def read(cls, path: str | os.PathLike[str]) -> "SimulatedReadings":
+        """Open what `save` wrote."""
+        manifest = read_manifest(path)
+        if manifest.get("kind") != "readings":
+            raise InputError(f"the result in {path} is not a set of readings")
+        return cls(
+            **{name: read_table(path, name) for name in _TABLES},
+            source=manifest["source"],
+            base_kv=manifest["base_kv"],
+            warnings=tuple(manifest["warnings"]),
+        )
+
+
+def simulate_readings(
+    feeder: str | os.PathLike[str] | None = None,
+    *,
+    steps: int = 60,
+    snr_db: float | None = None,
+    switching: Mapping[int, Iterable[str]] | None = None,
+    load_variation: float = 0.1,
+    seed: int = 0,
+    progress: Callable[[int, int], None] | None = None,
+) -> SimulatedReadings:
+    """Read every bus of a balanced radial feeder at the times 0 to `steps` − 1.
+
+    `switching` gives, for a time, all the switches that are open from then on. The other options
+    are those of `Simulator`.
+    """
+    switching = switching or {}
+    if steps < 1:
+        raise InputError(f"there must be at least one step, not {steps}")
+    if outside := [time for time in switching if time not in range(steps)]:
+        raise InputError(f"the times run from 0 to {steps - 1}: cannot switch at {outside[0]}")
+    readings = []
+    with Simulator(feeder, snr_db=snr_db, load_variation=load_variation, seed=seed) as simulator:
+        for time in range(steps):
+            if time in switching:
+                simulator.switch(switching[time])
+            readings.append(simulator.step())
+            if progress:
+                progress(time + 1, steps)
+    return SimulatedReadings(
+        readings=pd.concat(readings, ignore_index=True),
+        lines=simulator.lines,
+        true_lines=simulator.true_lines,
+        source=simulator.source,
+        base_kv=simulator.base_kv,
+        warnings=simulator.warnings,
+    )
+
+
+class Simulator:
+    """A metered feeder that is solved one step at a time. Use it in a `with` block.
+
+    The default feeder is the single-phase IEEE 123 of Xu et al. At each step every load is scaled
+    by a random factor of mean 1 and standard deviation `load_variation`. Every reading gets
+    Gaussian noise `snr_db` below its own size. `lines`, `source` and `base_kv` are what an
+    `Estimator` needs.
+    """
+
+    def __init__(
+        self,
+        feeder: str | os.PathLike[str] | None = None,
+        *,
+        snr_db: float | None = None,
+        load_variation: float = 0.1,
+        seed: int = 0,
+    ) -> None:
+        if snr_db is not None and not snr_db > 0:
+            raise InputError(f"the signal-to-noise ratio must be above 0 dB, not {snr_db}")
+        if not 0 <= load_variation <= 1:
+            raise InputError(f"the load variation must be from 0 to 1, not {load_variation}")
+        if seed < 0:
+            raise InputError(f"the seed must be zero or more, not {seed}")
+        self._noise = 0 if snr_db is None else 10 ** (-snr_db / 20)
+        self._variation, self._random, self._time = load_variation, np.random.default_rng(seed), 0
+        self._probes: dict[str, str] = {}
+
+        place = locate(bundled_folder() / "xu123" if feeder is None else feeder)
+        if place.master:
+            self._session = Session(read_script(place.master, commands=place.commands))
+        else:
+            self._session = Session(script_from_text(place.text or "", commands=place.commands))
+        try:
+            self._circuit = self._session.call(metering.survey)
+            self._model = SeriesModel.of(self._circuit)
+            require_radial(self._model.grid, self._model.opened)
+        except BaseException:
+            self.close()
+            raise
+        self._opened = self._model.opened
+        self.source, self.base_kv = self._model.grid.buses[0], self._model.base_kv
+        self.warnings = tuple(self._session.notes)
+        warn(self.warnings)
+
+    @property
+    def lines(self) -> pd.DataFrame:
+        """What an estimator may know of the lines."""
+        grid = self._model.grid
+        from_bus, to_bus = np.array(grid.buses)[grid.ends.T]
+        columns = {"line": grid.lines, "from_bus": from_bus, "to_bus": to_bus}
+        return pd.DataFrame(columns | {"r_over_x": grid.r_over_x, "switch": grid.switch})
+
+    @property
+    def true_lines(self) -> pd.DataFrame:
+        """Each line's `r_ohm` and `x_ohm`, and whether it is `closed` now."""
+        lines, ohm = self._model.grid.lines, self._model.impedance * base_ohm(self.base_kv)
+        columns = {"r_ohm": ohm.real, "x_ohm": ohm.imag, "closed": self._closed()}
+        return pd.DataFrame(columns, pd.Index(lines, name="line"))
+
+    def switch(self, open_switches: Iterable[str]) -> None:
+        """Open these switches and close all the others. The feeder must stay radial and whole."""
+        grid = self._model.grid
+        number = {grid.lines[at]: int(at) for at in np.flatnonzero(grid.switch)}
+        given = [open_switches] if isinstance(open_switches, str) else open_switches
+        names = {name.strip().lower().removeprefix("line.") for name in given}
+        if unknown := sorted(names - number.keys()):
+            raise InputError(
+                f"there is no switch {listing(unknown)}. The feeder has {listing(number) or 'none'}."
+            )
+        opened = tuple(number[name] for name in names)
+        require_radial(grid, opened)
+        states = {self._model.elements[at]: at not in opened for at in number.values()}
+        self._session.call(metering.set_switches, states)
+        self._opened = opened
+
+    def step(
+        self,
+        *,
+        p_kw: Mapping[str, float] | None = None,
+        q_kvar: Mapping[str, float] | None = None,
+        load_scale: float = 1.0,
+    ) -> pd.DataFrame:
+        """Solve the next step, and give its reading: `time,bus,p_kw,q_kvar,vm_pu`.
+
+        For this step alone, `p_kw` and `q_kvar` inject more power at the buses that they name,
+        and `load_scale` multiplies every load.
+        """
+        circuit, buses = self._circuit, self._model.grid.buses
+        scale = load_scale * self._random.normal(1, self._variation, len(circuit.loads)).clip(0)
+        loads = {name: s * k for (name, s), k in zip(circuit.loads.items(), scale, strict=True)}
+        loads |= dict.fromkeys(self._probes.values(), 0j)
+        for unit, injections in ((1, p_kw), (1j, q_kvar)):
+            for bus, amount in dict({} if injections is None else injections).items():
+                probe = self._probe(str(bus).lower())
+                loads[probe] = loads.get(probe, 0j) - unit * amount
+
+        volts = self._session.call(metering.read_meters, loads, buses, circuit.phases)
+        voltage = volts / [circuit.base_volts[bus] for bus in buses]
+        power = self._model.injections(voltage, self._closed())
+        power[abs(power) < _ROUND_OFF * abs(power).max()] = 0
+        values = np.array([power.real, power.imag, abs(voltage)])
+        values *= self._random.normal(1, self._noise, values.shape)
+        columns = dict(zip(("p_kw", "q_kvar", "vm_pu"), values, strict=True))
+        self._time += 1
+        return pd.DataFrame({"time": self._time - 1, "bus": buses, **columns})
+
+    def close(self) -> None:
+        """Let go of the engine."""
+        self._session.close()
+
+    def __enter__(self) -> "Simulator":
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def _closed(self) -> np.ndarray:
+        return ~np.isin(np.arange(len(self._model.elements)), self._opened)
+
+    def _probe(self, bus: str) -> str:
+        if bus not in self._probes:
+            if bus not in self._model.grid.buses:
+                raise InputError(f"there is no metered bus {bus} to inject power at")
+            sizes = self._circuit.phases, self._circuit.base_volts[bus]
+            self._probes[bus] = self._session.call(metering.add_probe, bus, *sizes)
+        return self._probes[bus]
