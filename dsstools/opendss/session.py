@@ -1,47 +1,70 @@
 """A solved circuit in a child process."""
 
+import threading
+import weakref
 from collections.abc import Callable
 from typing import Any, TypeVar
 
-from dsstools.opendss.pool import acquire, warm_up
+from dsstools.errors import InputError
+from dsstools.opendss.pool import Stopped, acquire, warm_up
 from dsstools.opendss.script import Script
-from dsstools.opendss.solve import solve_tightly, tighten
 
 __all__ = ["Session", "warm_up"]
 
 T = TypeVar("T")
 
 
-def _build(dss: Any, script: Script) -> None:
-    for command in script.commands:
-        dss.Text.Command(command)
-    tighten(dss)
-    solve_tightly(dss)
-
-
 class Session:
-    """A child process that has run a script, repaired the circuit and solved it tightly."""
+    """A child process that has run a script, repaired the circuit and solved it tightly.
+
+    Sessions are independent of each other, and any thread may use or close one.
+
+    Attributes:
+        notes: One line for each repair or assumption.
+        dead_nodes: The nodes that no source reaches. The engine holds them at exactly 0 V.
+    """
 
     def __init__(self, script: Script) -> None:
         self.script = script
-        self.notes: tuple[str, ...] = ()
-        self.dead_nodes: tuple[str, ...] = ()
+        self._turn = threading.Lock()
         self._worker = acquire()
+        self._release = weakref.finalize(self, self._worker.release)
+        self._release.atexit = False
         try:
-            self.call(_build, script)
+            self.notes, self.dead_nodes = self.call(_build, script)
+        except Stopped as stop:
+            self.close()
+            place = script.name
+            if stop.progress:
+                _, source, line = script.commands[stop.progress - 1]
+                place = f"{source}, line {line}"
+            raise InputError(f"{place}: {stop}") from None
         except BaseException:
             self.close()
             raise
 
     def call(self, function: Callable[..., T], /, *args: Any, **kwargs: Any) -> T:
-        """Run a module-level `function(dss, *args, **kwargs)` in the child."""
-        return self._worker.call(function, args, kwargs, self.script.limits.seconds)
+        """Run a module-level `function(dss, *args, **kwargs)` in the child, within the limit."""
+        with self._turn:
+            if not self._release.alive:
+                raise RuntimeError("the session is closed")
+            return self._worker.call(function, args, kwargs, self.script.limits.seconds)
 
     def close(self) -> None:
-        self._worker.release()
+        """Give the child back, or end it if another thread is still waiting for it."""
+        if self._turn.locked():
+            self._worker.interrupt()
+        with self._turn:
+            self._release()
 
     def __enter__(self) -> "Session":
         return self
 
     def __exit__(self, *_: object) -> None:
         self.close()
+
+
+def _build(dss: Any, script: Script) -> tuple[tuple[str, ...], tuple[str, ...]]:
+    from dsstools.opendss.repairs import build  # Only the child should import the engine.
+
+    return build(dss, script)

@@ -9,7 +9,6 @@ import os
 import pickle
 import queue
 import shutil
-import signal
 import sys
 import threading
 import traceback
@@ -18,8 +17,10 @@ from typing import IO, Any
 
 from dsstools.errors import DssToolsError, InputError, NoSolutionError
 
+CONTROLS_DID_NOT_SETTLE = 485
+LOG_FILE = "stderr"
+PROGRESS_FILE = "progress"
 _HEADER_BYTES = 8
-_CONTROLS_DID_NOT_SETTLE = 485
 
 
 def send(stream: IO[bytes], message: bytes) -> None:
@@ -39,9 +40,14 @@ def receive(stream: IO[bytes]) -> bytes:
     return message
 
 
+def engine_message(error: Exception) -> str:
+    """One of the engine's errors, on one line."""
+    number, text = error.args
+    return f"{' '.join(text.split())[:400]} (OpenDSS error {number})"
+
+
 def serve() -> None:
     """Answer requests until the parent closes the pipe or dies."""
-    signal.signal(signal.SIGINT, signal.SIG_IGN)  # The parent decides what Ctrl-C stops.
     requests, replies = _private_streams()
     inbox: queue.SimpleQueue[bytes] = queue.SimpleQueue()
     threading.Thread(target=_listen, args=(requests, inbox, Path.cwd()), daemon=True).start()
@@ -53,6 +59,9 @@ def serve() -> None:
             send(replies, _answer(dss, message))
         else:  # An empty message ends the session. Options outlive `clear`, so the context goes.
             dss.Basic.ClearAll()
+            for file in Path().iterdir():
+                if file.name != LOG_FILE:
+                    file.unlink()
             dss = engine.NewContext()
 
 
@@ -70,6 +79,7 @@ def _listen(requests: IO[bytes], inbox: "queue.SimpleQueue[bytes]", scratch: Pat
     with contextlib.suppress(EOFError, OSError):
         while True:
             inbox.put(receive(requests))
+    os.close(2)  # Windows removes neither an open file nor the working directory.
     os.chdir(scratch.parent)
     shutil.rmtree(scratch, ignore_errors=True)
     os._exit(0)
@@ -96,9 +106,8 @@ def _answer(dss: Any, message: bytes) -> bytes:
     except DssToolsError as ours:
         error = ours
     except DSSException as engines:
-        number, text = engines.args
-        kind = NoSolutionError if number == _CONTROLS_DID_NOT_SETTLE else InputError
-        error = kind(f"OpenDSS error {number}: {text.strip()}")
+        kind = NoSolutionError if engines.args[0] == CONTROLS_DID_NOT_SETTLE else InputError
+        error = kind(engine_message(engines))
     except MemoryError:
         error = InputError("OpenDSS ran out of memory")
     except Exception:

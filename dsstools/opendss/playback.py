@@ -1,0 +1,178 @@
+"""Run a script's commands in the engine, watching over those that solve."""
+
+import mmap
+from pathlib import Path
+from typing import Any
+
+from dss import DSSException, SolveModes
+
+from dsstools.errors import InputError, NoSolutionError
+from dsstools.opendss.batch import words_in
+from dsstools.opendss.islands import Islands
+from dsstools.opendss.objects import enabled, query
+from dsstools.opendss.script import Script
+from dsstools.opendss.script.sources import Notes
+from dsstools.opendss.script.syntax import split
+from dsstools.opendss.worker import CONTROLS_DID_NOT_SETTLE, PROGRESS_FILE, engine_message
+
+TIME_MODES = {
+    SolveModes.Daily,
+    SolveModes.Yearly,
+    SolveModes.DutyCycle,
+    SolveModes.PeakDay,
+    SolveModes.Time,
+}
+# A solve in any other mode is a study, which leaves no operating point behind, or a random one.
+_SOLVED_MODES = {*TIME_MODES, SolveModes.SnapShot, SolveModes.Direct, SolveModes.AutoAdd}
+_LEAST_ITERATIONS = 300
+_KEEP_THE_NETWORK = ("set ", "solve", "calcvoltagebases", "buscoords", "setkvbase", "sample")
+_WATCHED = ("solve", "calcv", "allocatel", "clear", "edit ", "enable ", "disable ", "set", "new c")
+_ADVICE = {
+    265: "The script defines no circuit before this line: is it the master file?",
+    266: "Give the second one another name, or use Edit to change the first.",
+    301: "The script defines no circuit before this line: is it the master file?",
+}
+
+
+class Playback:
+    """One run of a script, and what the repairs need to know of it."""
+
+    def __init__(self, dss: Any, script: Script) -> None:
+        self.dss, self.script = dss, script
+        self.notes = Notes()
+        self._forget_circuit()
+
+    def _forget_circuit(self) -> None:
+        self.islands = Islands(self.dss)
+        self.solved = False
+        self.bases_listed = False
+        self.bases_computed = False
+        self.bases_fixed: set[str] = set()
+        self._network_checked = False
+
+    def run(self) -> None:
+        """Run every command, leaving the number of the present one where the parent can see it."""
+        for name, content in self.script.files:
+            Path(name).write_bytes(content)
+        self.dss.Text.Command(f"set defaultbasefrequency={self.script.frequency_hz}")
+        if self.script.start:
+            self.bases_listed, self.bases_fixed = self.script.start.build(self.dss)
+            self.solved = True
+        Path(PROGRESS_FILE).write_bytes(bytes(8))
+        with Path(PROGRESS_FILE).open("r+b") as file, mmap.mmap(file.fileno(), 8) as progress:
+            for count, (text, source, line) in enumerate(self.script.commands, start=1):
+                progress[:] = count.to_bytes(8, "little")
+                try:
+                    self._run(text)
+                except DSSException as error:
+                    number = error.args[0]
+                    kind = NoSolutionError if number == CONTROLS_DID_NOT_SETTLE else InputError
+                    message = f"{source}, line {line}: {engine_message(error)}"
+                    raise kind(f"{message}\n{_ADVICE.get(number, '')}".strip()) from None
+        Path(PROGRESS_FILE).unlink()
+
+    def prepare(self) -> None:
+        """Make the circuit safe to solve, unless it is known to be."""
+        if not self._network_checked:
+            self.islands.isolate()
+            self._network_checked = True
+
+    def check_monitored_buses(self) -> None:
+        """Refuse an InvControl that watches a missing bus, which would crash the engine."""
+        dss = self.dss
+        watched = {name: words_in(query(dss, "monbus")) for name in enabled(dss, "invcontrol")}
+        for name, entries in watched.items():
+            for bus in (entry.partition(".")[0].lower() for entry in entries):
+                if dss.Circuit.SetActiveBus(bus) < 0:
+                    raise InputError(
+                        f"{self._where(bus, 'monb')}{name} monitors the bus {bus} (monBus), "
+                        "which is not in the circuit"
+                    )
+
+    def _run(self, text: str) -> None:
+        if self._network_checked and not text.startswith(_KEEP_THE_NETWORK):
+            self.islands.restore()
+            self._network_checked = False
+        if text.startswith(_WATCHED):
+            self._run_watched(text)
+        else:
+            self.dss.Text.Command(text)
+
+    def _run_watched(self, text: str) -> None:
+        verb, _, rest = text.partition(" ")
+        if verb == "clear" or text.startswith("new circuit."):
+            self._forget_circuit()
+        elif not self.dss.Basic.NumCircuits():
+            pass  # The engine says what is wrong.
+        elif verb == "solve":
+            self._solve()
+            return
+        elif verb == "calcvoltagebases":
+            self._compute_bases()
+            return
+        elif verb == "allocateloads":
+            self.prepare()
+            self.check_monitored_buses()
+        elif verb in ("edit", "enable", "disable") and not self._exists(split(rest)[0]):
+            kind = "the script changes what does not exist, to no effect: {}"
+            self.notes.add(kind, split(rest)[0].value.lower())
+            return
+        elif verb == "setkvbase":
+            self.bases_fixed.update(parameter.value.lower() for parameter in split(rest))
+        elif text.startswith("set voltagebases="):
+            self.bases_listed = True
+        self.dss.Text.Command(text)
+
+    def _exists(self, target: Any) -> bool:
+        """The engine passes over an edit of a missing object in silence, but not a `Select`."""
+        try:
+            if not target.value.endswith(".*"):
+                self.dss.Text.Command(f"select {target}")
+        except DSSException:
+            return False
+        return True
+
+    def _compute_bases(self) -> None:
+        dss = self.dss
+        self.prepare()
+        dss.Text.Command("calcvoltagebases")
+        self.bases_computed = True
+        self.bases_fixed.clear()
+        # A dead bus got an arbitrary base, which would stay if a switch were closed later.
+        for bus in {node.rpartition(".")[0] for node in self.islands.dead}:
+            dss.Text.Command(f'setkvbase bus="{bus}" kvln=0')
+
+    def _solve(self) -> None:
+        """The script's own solve, with room to converge."""
+        solution = self.dss.Solution
+        self.solved = True
+        mode = solution.Mode()
+        if mode not in _SOLVED_MODES:
+            return
+        self.prepare()
+        self.check_monitored_buses()
+        iterations, rounds = solution.MaxIterations(), solution.MaxControlIterations()
+        solution.MaxIterations(max(iterations, _LEAST_ITERATIONS))
+        solution.MaxControlIterations(max(rounds, _LEAST_ITERATIONS))
+        try:
+            self.dss.Text.Command("solve")
+        except DSSException as error:
+            # The final solve may yet settle the controls, but a time series has stopped short.
+            if error.args[0] != CONTROLS_DID_NOT_SETTLE or mode in TIME_MODES:
+                raise
+        kind = "raised the script's limit of {}, which was too low for it to converge"
+        if not solution.Converged():
+            self.dss.Text.Command("init")  # Or the next solve would start where this one diverged.
+        elif solution.MostIterationsDone() > iterations:
+            self.notes.add(kind, f"{iterations} iterations")
+        if solution.ControlIterations() > rounds:
+            self.notes.add(kind, f"{rounds} control iterations")
+        solution.MaxIterations(iterations)
+        solution.MaxControlIterations(rounds)
+
+    def _where(self, *parts: str) -> str:
+        """The place of the last command that holds all of `parts`, to start a message."""
+        for text, source, line in reversed(self.script.commands):
+            if all(part in text.lower() for part in parts):
+                return f"{source}, line {line}: "
+        return ""
