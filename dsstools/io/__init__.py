@@ -4,8 +4,8 @@ from dsstools.io.folder import ResultFolder, result_folder
 from dsstools.io.layout import Layout
 from dsstools.io.manifest import read_manifest
 from dsstools.io.matrices import FORMATS, estimated_size, read_matrices, rows_per_block
-from dsstools.io.parquet import ParquetStream
 from dsstools.io.room import human_size, require_memory, require_room
+from dsstools.io.stream import ParquetStream
 from dsstools.io.tables import read_table
 
 __all__ = [

@@ -9,27 +9,28 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from dsstools.errors import InputError
+from dsstools.errors import InputError, listing
 from dsstools.io import archives, csv, parquet
 from dsstools.io.layout import Labelled, Layouts, Pieces
 from dsstools.io.manifest import MANIFEST, member, read_manifest, reading
-
-_BLOCK_BYTES = 128 * 2**20
 
 
 @dataclass(frozen=True)
 class _Format:
     write: Callable[[Mapping[str, Path], Layouts, Pieces], None]
     read: Callable[[Path, str, tuple[int, int]], Labelled]
-    bytes_per_number: int = 8
-    streamed: bool = True  # One file for each matrix, or else one for all, gathered in memory.
+    bytes_per_number: float
+    # The size of a block of all the matrices, each streamed to its own file. With none, they are
+    # gathered in memory and share one file.
+    block_bytes: int | None = None
 
 
 _FORMATS = {
-    "csv": _Format(csv.write, csv.read, bytes_per_number=23),
-    "parquet": _Format(parquet.write, parquet.read),
-    "npz": _Format(archives.write_npz, archives.read_npz, streamed=False),
-    "mat": _Format(archives.write_mat, archives.read_mat, streamed=False),
+    "csv": _Format(csv.write, csv.read, 23, block_bytes=64 * 2**20),
+    # A block becomes a row group, and readers pay for each column of each group.
+    "parquet": _Format(parquet.write, parquet.read, 8.1, block_bytes=256 * 2**20),
+    "npz": _Format(archives.write_npz, archives.read_npz, 8),
+    "mat": _Format(archives.write_mat, archives.read_mat, 8),
 }
 FORMATS = tuple(_FORMATS)
 
@@ -42,7 +43,7 @@ def _format(name: str) -> _Format:
 
 def matrix_files(format: str, layouts: Layouts) -> dict[str, str]:
     """The name of the file that holds each matrix. Refuses what the format cannot hold."""
-    streamed = _format(format).streamed
+    streamed = _format(format).block_bytes is not None
     for name, layout in layouts.items():
         if format == "mat" and layout.nbytes > 2**31 - 256:
             raise InputError(
@@ -50,30 +51,34 @@ def matrix_files(format: str, layouts: Layouts) -> dict[str, str]:
                 "holds at most 2 GiB in a variable.\nAsk for less with --inject or --observe, "
                 "or use --format parquet, which MATLAB reads with parquetread."
             )
+        if format == "parquet" and layout.columns.has_duplicates:
+            repeated = listing(layout.columns[layout.columns.duplicated()])
+            raise InputError(f"Parquet cannot hold a column twice, and {name} repeats {repeated}.")
     return {name: f"{name if streamed else 'matrices'}.{format}" for name in layouts}
 
 
 def rows_per_block(format: str, layouts: Layouts) -> int:
     """How many rows of every matrix to compute at a time for `ResultFolder.matrices`."""
     most = max((len(layout.rows) for layout in layouts.values()), default=0)
-    if not _format(format).streamed:
+    if (block_bytes := _format(format).block_bytes) is None:
         return max(most, 1)
     row_bytes = 8 * sum(len(layout.columns) for layout in layouts.values())
-    return max(min(most, _BLOCK_BYTES // max(row_bytes, 1)), 1)
+    return max(min(most, block_bytes // max(row_bytes, 1)), 1)
 
 
 def estimated_size(format: str, layouts: Layouts) -> int:
     """About how many bytes the matrices take on disk."""
     numbers = sum(layout.nbytes for layout in layouts.values()) // 8
     labels = sum(sum(layout.shape) for layout in layouts.values())
-    return _format(format).bytes_per_number * numbers + 32 * labels
+    return round(_format(format).bytes_per_number * numbers) + 32 * labels
 
 
 def working_memory(format: str, layouts: Layouts) -> int:
     """About how many bytes of memory it takes to compute the matrices in blocks and write them."""
     sizes = [layout.nbytes for layout in layouts.values()]
     needed = sum(sizes) + max(sizes, default=0)
-    return min(needed, 4 * _BLOCK_BYTES) if _format(format).streamed else needed
+    block_bytes = _format(format).block_bytes
+    return needed if block_bytes is None else min(needed, 3 * block_bytes)
 
 
 def write_matrices(

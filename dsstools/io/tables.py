@@ -1,5 +1,6 @@
 """Tables as CSV files. The manifest keeps each column's type, so that nothing is guessed."""
 
+from operator import itemgetter
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -10,7 +11,13 @@ from dsstools.errors import InputError, listing
 from dsstools.io.manifest import MANIFEST, member, read_manifest, reading
 from dsstools.io.text import cell, line, read_header, read_rows, unescape
 
-_TYPES = {"f": "float", "i": "integer", "u": "integer", "b": "boolean"}
+_TYPES = {
+    "floating": "float",
+    "mixed-integer-float": "float",
+    "integer": "integer",
+    "integer-na": "integer",
+    "boolean": "boolean",
+}
 
 
 def flatten(frame: pd.DataFrame) -> tuple[list[Any], list[tuple[str, pd.Series]]]:
@@ -27,9 +34,16 @@ def flatten(frame: pd.DataFrame) -> tuple[list[Any], list[tuple[str, pd.Series]]
 
 def column_type(column: pd.Series) -> str:
     """`float`, `integer`, `boolean` or `text`."""
-    if column.dtype == object:
-        column = column.convert_dtypes(convert_integer=False).infer_objects()
-    return _TYPES.get(column.dtype.kind, "text")
+    return _TYPES.get(pd.api.types.infer_dtype(column, skipna=True), "text")
+
+
+def polars_type(kind: str) -> Any:
+    """Polars' name for a `column_type`."""
+    import polars as pl
+
+    return {"float": pl.Float64, "integer": pl.Int64, "boolean": pl.Boolean, "text": pl.String}[
+        kind
+    ]
 
 
 def present(column: pd.Series) -> list[Any]:
@@ -46,7 +60,13 @@ def write_table(file: Path, frame: pd.DataFrame) -> dict[str, Any]:
     with file.open("wb") as stream:
         stream.write(line(name for name, _ in columns))
         stream.writelines(f"{','.join(row)}\n".encode() for row in zip(*fields, strict=True))
-    return {"file": file.name, "rows": len(frame), "index": index_names, "types": types}
+    return {
+        "file": file.name,
+        "rows": len(frame),
+        "index": index_names,
+        "columns": [name for name, _ in columns],
+        "types": types,
+    }
 
 
 def _fields(column: pd.Series, kind: str) -> list[str]:
@@ -60,15 +80,15 @@ def read_table(path: str | PathLike[str], name: str) -> pd.DataFrame:
     with reading(folder / MANIFEST):
         tables = manifest["contents"]["tables"]
         if name not in tables:
-            raise InputError(
-                f"The result in {folder} has no table {name!r}. It has: {listing(tables) or 'none'}."
-            )
+            held = listing(tables) or "none"
+            raise InputError(f"The result in {folder} has no table {name!r}. It has: {held}.")
         file = member(folder, tables[name]["file"])
-        count, index_names, types = (tables[name][key] for key in ("rows", "index", "types"))
+        count, index_names, header, types = itemgetter("rows", "index", "columns", "types")(
+            tables[name]
+        )
     with reading(file):
-        header = read_header(file)
-        if len(header) != len(types):
-            raise ValueError(f"it has {len(header)} columns, and was saved with {len(types)}")
+        if read_header(file) != header:
+            raise ValueError(f"its columns are no longer {listing(header)}")
         columns = _read_columns(file, types, count)
     levels = len(index_names)
     frame = pd.DataFrame(dict(enumerate(columns[levels:])), index=pd.RangeIndex(count))
@@ -81,11 +101,8 @@ def read_table(path: str | PathLike[str], name: str) -> pd.DataFrame:
 
 
 def _read_columns(file: Path, types: list[str], count: int) -> list[pd.Series]:
-    import polars as pl
-
-    parsed = {"float": pl.Float64, "integer": pl.Int64, "boolean": pl.Boolean, "text": pl.String}
     nullable = {"integer": "Int64", "boolean": "boolean"}
-    rows = read_rows(file, [parsed[kind] for kind in types], count)
+    rows = read_rows(file, [polars_type(kind) for kind in types], count)
     columns = []
     for column, kind in zip(rows.iter_columns(), types, strict=True):
         if kind == "text":

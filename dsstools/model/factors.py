@@ -11,14 +11,16 @@ from scipy.sparse.linalg import SuperLU, splu
 from dsstools.errors import NoSolutionError, listing
 
 _EPSILON = float(np.finfo(float).eps)
+# Rounding gives a singular J a `round_off` of about 25, and seldom under 1.
+_SINGULAR = 0.25
 
 
 @dataclass(frozen=True, eq=False)
 class Factors:
     """J = Prᵀ·L·U·Pcᵀ, ready for any number of solves, from any thread.
 
-    `round_off` estimates the relative change in J⁻¹ that rounding J's entries can cause. It is
-    pessimistic, and below 1, since J is otherwise refused as singular.
+    `round_off` is the order of magnitude of the relative change in J⁻¹ that rounding J's entries
+    can cause. A J for which it nears 1 is refused as singular.
     """
 
     lu: SuperLU
@@ -53,7 +55,7 @@ def factorise(jacobian: csc_array, labels: Sequence[str] | None = None) -> Facto
     with np.errstate(all="ignore"):
         weakest = lu.solve(_probe(jacobian.shape[0]))
         round_off = _round_off(jacobian, lu, weakest)
-    if not round_off < 1:
+    if not round_off < _SINGULAR:
         raise _singular(weakest, labels)
     return Factors(lu, round_off)
 

@@ -7,13 +7,76 @@ from scipy.sparse import csc_array, csr_array
 
 from dsstools.model.factors import Factors
 
+# Rough costs, which only have to be right within a factor of two or three.
+_SCIPY_SECONDS_PER_ENTRY = 2e-9  # For each entry of the factors and each right-hand side.
+_KERNEL_CALL_SECONDS = 3e-4
+_KERNEL_LAYOUT_SOLVES = 8  # Laying out the factors for the kernel takes as long as these.
+_KERNEL_LOAD_SECONDS = 0.2
+
+_SCIPY_BLOCK_ENTRIES = 2**20
+
+_forgone_seconds = 0.0  # What the kernel would have saved this process so far.
+
 
 def product(
     factors: Factors, outputs: Sequence[csr_array], inputs: Sequence[csc_array]
 ) -> list[list[np.ndarray]]:
-    """result[i][j] = outputs[i] @ J⁻¹ @ inputs[j], dense, in either memory order."""
-    if sum(c.shape[0] for c in outputs) < sum(b.shape[1] for b in inputs):
-        solved = [factors.solve(c.T.toarray(), transpose=True) for c in outputs]
-        return [[(b.T @ x).T for b in inputs] for x in solved]
-    solved = [factors.solve(b.toarray()) for b in inputs]
-    return [[c @ x for x in solved] for c in outputs]
+    """result[i][j] = outputs[i] @ J⁻¹ @ inputs[j], dense, in either memory order.
+
+    It solves with J for each input or, if the outputs are fewer, with Jᵀ for each output.
+    """
+    outputs, inputs = [c.tocsr() for c in outputs], [b.tocsc() for b in inputs]
+    orders = {c.shape[1] for c in outputs} | {b.shape[0] for b in inputs}
+    if orders - {factors.order}:
+        raise ValueError(f"J has order {factors.order}, but C and B have {sorted(orders)}")
+    rows, columns = sum(c.shape[0] for c in outputs), sum(b.shape[1] for b in inputs)
+    # SuperLU solves with Jᵀ at half the speed, so a near tie goes to J.
+    transpose = rows < 0.9 * columns
+    sources, targets = (outputs, inputs) if transpose else (inputs, outputs)
+    if _kernel_pays(factors, min(rows, columns)):
+        from dsstools.sensitivity.kernel_panels import with_kernel
+
+        blocks = with_kernel(factors, sources, targets, transpose=transpose)
+    else:
+        blocks = with_scipy(factors, sources, targets, transpose=transpose)
+    if transpose:
+        return blocks
+    return [[blocks[j][i].T for j in range(len(inputs))] for i in range(len(outputs))]
+
+
+def with_scipy(
+    factors: Factors,
+    sources: Sequence[csc_array | csr_array],
+    targets: Sequence[csc_array | csr_array],
+    *,
+    transpose: bool,
+) -> list[list[np.ndarray]]:
+    """result[s][t] = (targets[t] @ J⁻¹ @ sources[s])ᵀ, or sources[s] @ J⁻¹ @ targets[t]."""
+    if transpose:
+        sources, targets = [c.T for c in sources], [b.T for b in targets]
+    step = max(_SCIPY_BLOCK_ENTRIES // factors.order, 1)
+    result = []
+    for source in sources:
+        count = source.shape[1]
+        blocks = [np.empty((target.shape[0], count)) for target in targets]
+        for first in range(0, count, step):
+            rhs = source if count <= step else source[:, first : first + step]
+            solved = np.ascontiguousarray(factors.solve(rhs.toarray(), transpose=transpose))
+            for target, block in zip(targets, blocks, strict=True):
+                block[:, first : first + step] = target @ solved
+        result.append([block.T for block in blocks])
+    return result
+
+
+def _kernel_pays(factors: Factors, solves: int) -> bool:
+    """Load the kernel once going without it has cost as much as loading it does."""
+    global _forgone_seconds  # A race between threads can only delay the switch.
+    saving = _SCIPY_SECONDS_PER_ENTRY * factors.lu.nnz * (solves - _KERNEL_LAYOUT_SOLVES)
+    if saving <= _KERNEL_CALL_SECONDS:
+        return False
+    _forgone_seconds += saving
+    if _forgone_seconds < _KERNEL_LOAD_SECONDS:
+        return False
+    from dsstools.sensitivity import kernel
+
+    return kernel.ENABLED

@@ -1,0 +1,90 @@
+import numpy as np
+import pandas as pd
+import polars as pl
+import pytest
+
+from dsstools.errors import InputError
+from dsstools.io import ParquetStream, read_table, result_folder, stream
+
+NODES = pd.DataFrame(
+    {
+        "vm_pu": [0.1 + 0.2, np.nan, -np.inf, 1e-320],
+        "whole": [1.0, 2.0, 3.0, 4.0],
+        "count": [1, -2, 3, 2**60 + 1],
+        "tap": pd.array([1, None, -3, 0], "Int64"),
+        "energised": [True, False, True, True],
+        "known": pd.array([True, None, False, True], "boolean"),
+        "node": ["nan", None, "", "=1"],
+        "=note": ['a,"b"', "é\nx", "007", "True"],
+    },
+    index=pd.Index(["671.10", "007.1", "nan", "-1e3"], name="node"),
+)
+
+
+def round_trip(path, frame):
+    with result_folder(path, {}) as folder:
+        folder.table("nodes", frame)
+    return read_table(path, "nodes")
+
+
+@pytest.mark.parametrize(
+    "frame",
+    [
+        NODES,
+        NODES[["vm_pu", "count", "energised", "node"]].iloc[:0],
+        NODES.iloc[:, :0],
+        NODES.rename_axis(None),
+        NODES.reset_index(drop=True),
+        NODES[["vm_pu"]].reset_index(drop=True),
+        NODES.set_index("count", append=True),
+        NODES.set_index("whole"),
+    ],
+)
+def test_a_table_reads_back_equal(tmp_path, frame):
+    pd.testing.assert_frame_equal(round_trip(tmp_path, frame), frame, check_exact=True)
+
+
+def test_numbers_held_as_objects_stay_numbers(tmp_path):
+    frame = pd.DataFrame({"x": [-1.5, None], "n": [-1, 2], "b": [True, None]}, dtype=object)
+    assert list(map(str, round_trip(tmp_path, frame).dtypes)) == ["float64", "int64", "boolean"]
+
+
+def test_the_file_starts_with_the_index_and_holds_no_formula(tmp_path):
+    round_trip(tmp_path, NODES[["=note", "whole"]].iloc[3:])
+    assert (tmp_path / "nodes.csv").read_bytes() == b"node,'=note,whole\n'-1e3,True,4.0\n"
+
+
+def test_an_unknown_or_damaged_table_is_explained(tmp_path):
+    round_trip(tmp_path, NODES)
+    with pytest.raises(InputError, match=r"no table 'taps'\. It has: nodes"):
+        read_table(tmp_path, "taps")
+    file = tmp_path / "nodes.csv"
+    whole = file.read_bytes()
+    for damaged in whole[:-3], whole.replace(b"vm_pu,whole", b"whole,vm_pu"):
+        file.write_bytes(damaged)
+        with pytest.raises(InputError, match=r"nodes\.csv is damaged or cut short"):
+            read_table(tmp_path, "nodes")
+
+
+@pytest.mark.parametrize("steps", [1, 6, 7])
+def test_a_stream_holds_every_frame_in_order(tmp_path, monkeypatch, steps):
+    monkeypatch.setattr(stream, "_PART_FRAMES", 3)
+    frame = NODES[["tap", "=note"]].assign(bus=pd.Categorical(["a", None, "b", "a"]))
+    with ParquetStream(tmp_path / "long.parquet") as table:
+        for step in range(steps):
+            table.write(frame.assign(step=step))
+    [file] = tmp_path.iterdir()
+    assert pl.read_parquet(file).to_dict(as_series=False) == {
+        "node": list(NODES.index) * steps,
+        "tap": [1, None, -3, 0] * steps,
+        "=note": list(NODES["=note"]) * steps,
+        "bus": ["a", None, "b", "a"] * steps,
+        "step": np.repeat(range(steps), 4).tolist(),
+    }
+
+
+def test_a_stream_refuses_other_columns_and_leaves_nothing(tmp_path):
+    with pytest.raises(ValueError, match="columns"), ParquetStream(tmp_path / "t") as table:
+        table.write(NODES[["whole"]])
+        table.write(NODES[["count"]])
+    assert not list(tmp_path.iterdir())
