@@ -1,17 +1,138 @@
 """Solve the present circuit to a tight tolerance, through its controls, at the present hour."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
+import numpy as np
+from dss import DSSException
+
 from dsstools.errors import NoSolutionError
+from dsstools.opendss.batch import Batch, words_in
+from dsstools.opendss.pv_gains import tune_pv_generators
+
+_LOOSEST = 1e-6
+_DAMPINGS = (0.3, 0.1, 0.03)
+_MOST_EXP_SOLVES = 600
+_TOO_MANY_CONTROL_ITERATIONS = 485
+_CONTROLS_OFF = -1
 
 
-def tighten(dss: Any) -> None:
+def tighten(dss: Any, tolerance: float = 1e-10) -> None:
     """Set the solver's and the controls' tolerances and iteration limits for exact work."""
-    dss.Text.Command("set tolerance=1e-10 maxiterations=1000 maxcontroliter=1000")
+    solution = dss.Solution
+    solution.MaxIterations(max(solution.MaxIterations(), 500))
+    solution.MaxControlIterations(max(solution.MaxControlIterations(), 1000))
+    if int(solution.ControlMode()) != _CONTROLS_OFF:
+        dss.Text.Command("set controlmode=static")  # delayed actions would wait for the clock
+    _set_tolerance(dss, tolerance)
+    tune_pv_generators(dss)
 
 
 def solve_tightly(dss: Any) -> None:
-    """Solve without moving the clock, after `tighten`. Raises `NoSolutionError`."""
-    dss.Solution.SolveSnap()
-    if not dss.Solution.Converged():
-        raise NoSolutionError("the power flow did not converge")
+    """Solve without moving the clock, after `tighten`. Raises `NoSolutionError`.
+
+    Round-off can keep a circuit from its tolerance, and a weak grid can make inverters overshoot.
+    So each failure loosens the tolerance or damps the inverters, and the new setting stays.
+    """
+    dampings = list(_DAMPINGS) if _has_inverter_controls(dss) else []
+    modes = ["voltvar"]
+    while True:
+        with _without_spare_vars(dss, modes):
+            settled = _solve(dss)
+        tolerance = dss.Solution.Convergence()
+        if not dss.Solution.Converged():
+            if tolerance >= _LOOSEST:
+                raise NoSolutionError(
+                    "the power flow does not converge. The load may be more than the network can "
+                    "carry: check powers, lengths, units and rated voltages"
+                )
+            _set_tolerance(dss, 10 * tolerance)
+        elif settled:
+            return
+        elif dampings:
+            _damp(dss, dampings.pop(0))
+            _set_tolerance(dss, min(10 * tolerance, _LOOSEST))
+            modes = ["voltvar", "vv_vw"]
+        else:
+            raise NoSolutionError(
+                "the controls do not settle. A regulator's or capacitor's band may be too narrow, "
+                "or an inverter's curve too steep.\nTo hold them all still, add the command "
+                '"Set ControlMode=Off"'
+            )
+
+
+def _solve(dss: Any) -> bool:
+    """Solve, and say whether the controls came to rest."""
+    units = Batch(dss, "pvsystem") if len(Batch(dss, "expcontrol")) else None
+    before, least = np.inf, np.inf
+    # An ExpControl stops at 1e-4 whatever is asked, but takes one more step in each solve.
+    for _ in range(_MOST_EXP_SOLVES):
+        try:
+            dss.Solution.SolveSnap()
+        except DSSException as error:
+            if error.args[0] != _TOO_MANY_CONTROL_ITERATIONS:
+                raise
+            dss.Text.Command("set maxcontroliter=1000")  # any command clears the engine's abort
+            return False
+        if units is None or not dss.Solution.Converged():
+            return True
+        now = units.numbers("kvar") / units.numbers("kVA")
+        change, before = np.abs(now - before).max(initial=0), now
+        if change < 10 * dss.Solution.Convergence() or least <= change < 1e-8:
+            return True
+        least = min(least, change)
+    return False
+
+
+def _set_tolerance(dss: Any, tolerance: float) -> None:
+    dss.Solution.Convergence(tolerance)
+    if len(Batch(dss, "invcontrol")):
+        dss.Text.Command(
+            f"batchedit invcontrol..* VoltageChangeTolerance={10 * tolerance} "
+            f"VarChangeTolerance={100 * tolerance} ActivePChangeTolerance={100 * tolerance}"
+        )
+
+
+def _damp(dss: Any, factor: float) -> None:
+    dss.Text.Command(f"batchedit invcontrol..* deltaQ_factor={factor} deltaP_factor={factor}")
+    dss.Text.Command(f"batchedit expcontrol..* deltaQ_factor={factor}")
+
+
+def _has_inverter_controls(dss: Any) -> bool:
+    return any(len(Batch(dss, kind)) for kind in ("invcontrol", "expcontrol"))
+
+
+@contextmanager
+def _without_spare_vars(dss: Any, modes: list[str]) -> Iterator[None]:
+    """Keep at no vars the units whose watts fill their rating and whose curve scales what is left.
+
+    That is their steady state, but the engine takes "none left" for "no limit", and hunts forever.
+    """
+    limits = dict(_full_units(dss, modes))
+    for name in limits:
+        dss.Text.Command(f'edit "{name}" kvarMax=1e-9 kvarMaxAbs=1e-9')
+    try:
+        yield
+    finally:
+        for name, (inject, absorb) in limits.items():
+            dss.Text.Command(f'edit "{name}" kvarMax={inject} kvarMaxAbs={absorb}')
+
+
+def _full_units(dss: Any, modes: list[str]) -> Iterator[tuple[str, tuple[float, float]]]:
+    controls = Batch(dss, "invcontrol")
+    if not len(controls) or int(dss.Solution.ControlMode()) == _CONTROLS_OFF:
+        return
+    settings = (controls.texts(name) for name in ("CombiMode", "Mode", "RefReactivePower"))
+    scales_spare = [
+        (combined or mode) in modes and reference == "varaval"
+        for combined, mode, reference in zip(*settings, strict=True)
+    ]
+    listed = {name for text in controls.texts("DERList")[scales_spare] for name in words_in(text)}
+    for kind, watts in (("pvsystem", "kW_out_desired"), ("storage", "kWDesired")) if listed else ():
+        units = Batch(dss, kind)
+        full = np.abs(units.variable(watts)) >= units.numbers("kVA")
+        limits = zip(units.numbers("kvarMax")[full], units.numbers("kvarMaxAbs")[full], strict=True)
+        for name, limit in zip(units.names()[full], limits, strict=True):
+            if name in listed:
+                yield name, limit

@@ -1,0 +1,14 @@
+from .errors import DssToolsError as DssToolsError
+from .errors import FeederWarning as FeederWarning
+from .errors import InputError as InputError
+from .errors import NoSolutionError as NoSolutionError
+from .feeder.catalog import feeders as feeders
+from .feeder.feeder import Feeder as Feeder
+from .feeder.loading import from_opendss as from_opendss
+from .feeder.loading import load as load
+from .opendss.script import Limits as Limits
+from .sensitivity.api import export as export
+from .sensitivity.api import linear_operator as linear_operator
+from .sensitivity.api import sensitivities as sensitivities
+from .sensitivity.result import Sensitivities as Sensitivities
+from .version import __version__ as __version__

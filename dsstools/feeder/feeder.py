@@ -1,0 +1,159 @@
+"""A solved feeder, and what it shows of itself."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from dsstools.model.equations import Equations
+from dsstools.model.network import Network, OperatingPoint
+from dsstools.opendss.script import Script
+
+
+class LabelledMatrix(NamedTuple):
+    """A sparse matrix, with a label for each row and column."""
+
+    matrix: sparse.csc_array
+    rows: pd.Index
+    columns: pd.Index
+
+    def to_frame(self) -> pd.DataFrame:
+        """The matrix as a dense table."""
+        return pd.DataFrame(self.matrix.toarray(), index=self.rows, columns=self.columns)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Feeder:
+    """A circuit at an operating point. It holds no engine, so any number can be open at once.
+
+    Get one from `load` or `from_opendss`. The fields after `conditions` are internal.
+
+    Attributes:
+        name: The name or path that it was loaded by.
+        warnings: One line for each repair, assumption, or thing that looks wrong.
+        conditions: The engine's mode, hour, load multiplier and frequency.
+    """
+
+    name: str
+    warnings: tuple[str, ...]
+    conditions: dict[str, Any]
+    network: Network
+    point: OperatingPoint
+    dead_nodes: tuple[str, ...]
+    script: Script | None  # rebuilds this state in OpenDSS, if anything can
+
+    @cached_property
+    def equations(self) -> Equations:
+        """F and J at the operating point (internal)."""
+        return Equations(self.network, self.point)
+
+    @property
+    def nodes(self) -> pd.DataFrame:
+        """Every node's bus, base (line to neutral), voltage, and whether it is live or floating."""
+        nodes, buses, voltage = self.network.nodes, self.network.buses, self.point.voltage
+        dead_buses = [label.rpartition(".")[0] for label in self.dead_nodes]
+        base_of = dict(zip(buses.names, buses.base_v, strict=True)) if dead_buses else {}
+        none = np.zeros(len(dead_buses))
+        columns = {
+            "base_kv": (nodes.base_v / 1000, [base_of.get(bus, 0) / 1000 for bus in dead_buses]),
+            "vm_pu": (np.abs(voltage) / nodes.base_v, none),
+            "va_deg": (np.angle(voltage, deg=True), none),
+            "bus": (buses.names[nodes.bus], np.array(dead_buses, dtype=object)),
+            "energised": (np.ones(len(voltage), bool), none.astype(bool)),
+            "floating": (self.network.floating, none.astype(bool)),
+        }
+        index = pd.Index([*nodes.labels, *self.dead_nodes], dtype=str, name="node")
+        return pd.DataFrame({k: np.concatenate(v) for k, v in columns.items()}, index=index)
+
+    @property
+    def taps(self) -> pd.DataFrame:
+        """The taps that regulators move: the position in steps from the middle, and the ratio."""
+        taps = self.network.taps
+        columns = {
+            "winding": taps.winding,
+            "position": taps.position,
+            "ratio": taps.ratio,
+            "min_ratio": taps.lowest,
+            "max_ratio": taps.highest,
+            "step": taps.step,
+        }
+        index = pd.Index(taps.labels[taps.regulated], dtype=str, name="tap")
+        return pd.DataFrame({k: v[taps.regulated] for k, v in columns.items()}, index=index)
+
+    @property
+    def devices(self) -> pd.DataFrame:
+        """Every load's and DER's bus, and the power that it injects: a load's is negative."""
+        network, devices = self.network, self.network.devices
+        power = np.zeros(len(devices.names), complex)
+        np.add.at(power, devices.branches.device, self.equations.flow.power / 1000)
+        bus = network.buses.names[network.nodes.bus[devices.nodes.max(axis=1, initial=0)]]
+        columns = {"bus": bus, "p_kw": power.real, "q_kvar": power.imag}
+        return pd.DataFrame(columns, index=pd.Index(devices.names, dtype=str, name="device"))
+
+    def admittance(self) -> LabelledMatrix:
+        """The nodal admittance matrix in siemens: lines, transformers, shunts and sources.
+
+        Loads and DERs are not in it.
+        """
+        labels = pd.Index(self.network.nodes.labels, dtype=str, name="node")
+        return LabelledMatrix(self.network.elements.admittance.tocsc(copy=True), labels, labels)
+
+    def jacobian(self) -> LabelledMatrix:
+        """The real Jacobian of the current balance, with every device and continuous control.
+
+        Rows are the real and imaginary current leaving each node, in A, and columns the real and
+        imaginary voltage, in V. A regulating PV bus adds its voltage in pu as a row, and its vars
+        as a column.
+        """
+        network = self.network
+        holders = network.devices.names[network.pv_buses.device[self.equations.regulating]]
+
+        def axis(parts: tuple[str, str], extra: str) -> pd.Index:
+            pairs = [(node, part) for node in network.nodes.labels for part in parts]
+            pairs += [(name, extra) for name in holders]
+            return pd.MultiIndex.from_tuples(pairs, names=["node", "part"])
+
+        rows, columns = axis(("i_re", "i_im"), "vm"), axis(("v_re", "v_im"), "q")
+        return LabelledMatrix(self.equations.jacobian.copy(), rows, columns)
+
+    def summary(self) -> dict[str, Any]:
+        """What was loaded, as `dsstools check --json` prints it."""
+        network = self.network
+        names = [*network.elements.names, *network.devices.names]
+        kinds = pd.Series([name.partition(".")[0] for name in names]).value_counts(sort=False)
+        vm = np.abs(self.point.voltage) / network.nodes.base_v
+        phases = np.flatnonzero(~network.neutral(self.point))
+        low, high = phases[vm[phases].argmin()], phases[vm[phases].argmax()]
+        return {
+            **self.provenance(),
+            "buses": len(np.unique(network.nodes.bus)),
+            "nodes": network.size,
+            "dead_nodes": len(self.dead_nodes),
+            "floating_nodes": int(network.floating.sum()),
+            "elements": kinds.to_dict(),
+            "lowest_voltage": {"node": network.nodes.labels[low], "vm_pu": float(vm[low])},
+            "highest_voltage": {"node": network.nodes.labels[high], "vm_pu": float(vm[high])},
+            "residual_a": float(np.abs(self.equations.mismatch).max()),
+        }
+
+    def provenance(self) -> dict[str, Any]:
+        """What every saved result says of its feeder (internal)."""
+        taps, conditions = self.network.taps, dict(self.conditions)
+        positions = taps.position[taps.regulated].tolist()
+        return {
+            "feeder": self.name,
+            "versions": {"opendss": conditions.pop("engine")},
+            "operating_point": conditions,
+            "tap_positions": dict(zip(taps.labels[taps.regulated], positions, strict=True)),
+            "warnings": list(self.warnings),
+        }
+
+    def __repr__(self) -> str:
+        network = self.network
+        return (
+            f"<Feeder {self.name}: {network.size} nodes, {len(network.devices.names)} loads and "
+            f"DERs, {network.taps.regulated.sum()} regulated taps, {len(self.warnings)} warnings>"
+        )

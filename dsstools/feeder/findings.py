@@ -1,0 +1,77 @@
+"""What looks wrong in a circuit that solves."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from dsstools.errors import listing
+from dsstools.model.algebra import Names
+from dsstools.model.corners import on_corners
+from dsstools.model.inverters import Inverters
+from dsstools.model.network import Network, OperatingPoint
+from dsstools.opendss.snapshot import Snapshot
+
+_ROOT_3 = np.sqrt(3)
+
+
+def findings(network: Network, point: OperatingPoint, snapshot: Snapshot) -> Iterator[str]:
+    """One line for each kind of finding, with the names of what shows it."""
+    lines = snapshot.tables["line"]
+    frequency = snapshot.conditions["frequency_hz"]
+    other = lines["BaseFreq"] != frequency
+    found = [
+        (
+            network.nodes.labels[network.floating],
+            "floating, with no path to ground: a node-to-ground injection has no practical "
+            "meaning there, so use the inputs pbus or ppair and the output vll",
+        ),
+        (
+            lines.names[other],
+            f"line data for {listing(f'{hz:g}' for hz in np.unique(lines['BaseFreq'][other]))} Hz "
+            f"is solved at {frequency:g} Hz: if that is not meant, give --frequency",
+        ),
+        *_voltage_findings(network, point),
+        (
+            _without_vars(network, point),
+            "no vars for volt-var, since the watts fill the kVA rating and the curve scales "
+            "what is left (RefReactivePower=VARAVAL)",
+        ),
+        (on_corners(network, point), "on a corner of its curve, so the derivative is one-sided"),
+    ]
+    for names, what in found:
+        if len(names):
+            yield f"{listing(names, 4)}: {what}"
+
+
+def _voltage_findings(network: Network, point: OperatingPoint) -> Iterator[tuple[Names, str]]:
+    nodes, devices = network.nodes, network.devices
+    highest = np.zeros(len(network.buses.names))
+    grounded_vm = np.abs(point.voltage) / nodes.base_v * ~network.floating
+    np.maximum.at(highest, nodes.bus, grounded_vm)
+    off = _off_by_root_3(highest)
+    yield network.buses.names[off], "the voltage base looks off by √3: bases are line to line"
+    odd = ~off & (highest > 0) & ((highest < 0.7) | (highest > 1.3))
+    yield network.buses.names[odd], "the voltage is more than 30 % from its base"
+
+    branches = devices.branches
+    v, (low, high) = branches.per_unit(point.voltage), devices.band[branches.device].T
+    live = (point.power[branches.device] != 0) & (v > 0.01)
+    misrated = np.unique(branches.device[live & _off_by_root_3(v)])
+    yield devices.names[misrated], "the rated kV looks off by √3"
+    outside = np.setdiff1d(branches.device[live & ((v <= low) | (v > high))], misrated)
+    yield (
+        devices.names[outside],
+        "outside the band from vminpu to vmaxpu, where OpenDSS changes the model, as we do",
+    )
+
+
+def _off_by_root_3(per_unit: np.ndarray) -> np.ndarray:
+    return (np.abs(per_unit / _ROOT_3 - 1) < 0.12) | (np.abs(per_unit * _ROOT_3 - 1) < 0.12)
+
+
+def _without_vars(network: Network, point: OperatingPoint) -> Names:
+    full = [np.zeros(0, int)]
+    for units in (r for r in network.responses if isinstance(r, Inverters)):
+        watts = units.power(units.monitors.read(point.voltage), point.power[units.device]).real
+        full.append(units.device[np.isnan(units.var_base[:, 0]) & (np.abs(watts) >= units.rating)])
+    return network.devices.names[np.concatenate(full)]

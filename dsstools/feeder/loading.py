@@ -1,0 +1,113 @@
+"""Get a feeder from a script, a name or a live circuit."""
+
+import os
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+from dsstools.errors import InputError, warn
+from dsstools.feeder.catalog import locate
+from dsstools.opendss.script import DEFAULT_LIMITS, Limits, Script, read_script, script_from_text
+from dsstools.opendss.session import Session, warm_up
+
+if TYPE_CHECKING:
+    from dsstools.feeder.feeder import Feeder
+    from dsstools.opendss.snapshot import Snapshot
+
+
+def load(
+    feeder: str | os.PathLike[str],
+    *,
+    commands: str | Sequence[str] = (),
+    frequency: float | None = None,
+    hold_unsupported: bool = False,
+    limits: Limits = DEFAULT_LIMITS,
+) -> "Feeder":
+    """Run a feeder's script in a child process, and take the solved circuit from it.
+
+    Args:
+        feeder: A master file, its folder, or a name from `dsstools feeders`.
+        commands: OpenDSS commands to run after the script.
+        frequency: The base frequency in Hz, in place of what the script sets or assumes.
+        hold_unsupported: Hold what the model does not capture at its present current, instead of
+            refusing it.
+        limits: How long a script may run, and how deep and large it may be.
+
+    Raises:
+        InputError: The script cannot be run, or the circuit has a device that is not modelled.
+        NoSolutionError: The power flow has no solution.
+    """
+    warm_up()
+    location = locate(feeder)
+    after = [*location.commands, *([commands] if isinstance(commands, str) else commands)]
+    options: dict[str, Any] = {"commands": after, "frequency": frequency, "limits": limits}
+    if location.master is not None:
+        script = read_script(location.master, **options)
+    else:
+        script = script_from_text(location.text or "", **options)
+    loaded = run_script(script, location.name, hold_unsupported=hold_unsupported)
+    warn(loaded.warnings)
+    return loaded
+
+
+def from_opendss(
+    dss: Any, *, hold_unsupported: bool = False, limits: Limits = DEFAULT_LIMITS
+) -> "Feeder":
+    """Take the circuit that is open in `dss`, and leave that as it was found.
+
+    Args:
+        dss: The `opendssdirect` module, one of its contexts, or a `dss-python` engine.
+        hold_unsupported: As for `load`.
+        limits: As for `load`.
+    """
+    from dsstools.opendss.live import copy_live
+
+    warm_up()
+    loaded = run_script(copy_live(dss, limits=limits), None, hold_unsupported=hold_unsupported)
+    warn(loaded.warnings)
+    return loaded
+
+
+def run_script(script: Script, name: str | None, *, hold_unsupported: bool = False) -> "Feeder":
+    """The feeder that a script leaves. Its warnings are kept, and not given."""
+    with Session(script) as session:
+        return read_session(session, name, hold_unsupported=hold_unsupported)
+
+
+def read_session(session: Session, name: str | None, *, hold_unsupported: bool = False) -> "Feeder":
+    """The feeder at the session's present state. Its `script` gives the state at the start."""
+    from dsstools.feeder.feeder import Feeder
+    from dsstools.feeder.findings import findings
+    from dsstools.opendss.extract.circuit import build_circuit
+
+    snapshot = session.call(_snapshot)
+    circuit = build_circuit(snapshot, hold_unsupported=hold_unsupported)
+    live = set(circuit.network.nodes.labels)
+    every = dict.fromkeys([*snapshot.labels, *session.dead_nodes])
+    dead = tuple(label for label in every if label not in live)
+    noticed = findings(circuit.network, circuit.point, snapshot)
+    conditions = {**snapshot.conditions, "hold_unsupported": hold_unsupported}
+    return Feeder(
+        name=name or conditions["circuit"],
+        warnings=(*session.notes, *circuit.notes, *noticed),
+        conditions=conditions,
+        network=circuit.network,
+        point=circuit.point,
+        dead_nodes=dead,
+        script=session.script,
+    )
+
+
+def script_of(feeder: "Feeder") -> Script:
+    """The script that puts OpenDSS at the feeder's operating point."""
+    if feeder.script is None:
+        raise InputError(
+            f"{feeder.name} is at an operating point that did not come from a script, so OpenDSS "
+            "cannot be put there. Make the same changes with load(..., commands=[...])"
+        )
+    return feeder.script
+
+
+def _snapshot(dss: Any) -> "Snapshot":
+    from dsstools.opendss.snapshot import take_snapshot
+
+    return take_snapshot(dss)

@@ -1,0 +1,82 @@
+"""Complex quantities as real ones, in the order [Re x₀, Im x₀, Re x₁, ...].
+
+A load's current depends on the conjugate of its voltage, so the Jacobian is linear over the reals
+only. In this order `x.view(float)` is the real form of a complex vector.
+"""
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import sparse
+
+Reals = NDArray[np.float64]
+Complexes = NDArray[np.complex128]
+Indices = NDArray[np.intp]
+Flags = NDArray[np.bool_]
+Names = NDArray[np.object_]
+
+GROUND = -1
+"""The node index of ground. De-energised nodes count as ground."""
+
+
+def selector(index: Indices, size: int) -> sparse.csr_array:
+    """The matrix whose row k picks entry `index[k]` of a vector, or zero for `GROUND`."""
+    picked = index != GROUND
+    starts = np.concatenate([[0], np.cumsum(picked)])
+    return sparse.csr_array((np.ones(starts[-1]), index[picked], starts), shape=(len(index), size))
+
+
+def diagonal(values: NDArray) -> sparse.csr_array:
+    """A sparse diagonal matrix."""
+    size = len(values)
+    return sparse.csr_array((values, np.arange(size), np.arange(size + 1)), shape=(size, size))
+
+
+def real_form(matrix: sparse.sparray) -> sparse.csr_array:
+    """The real matrix that maps the real form of x to that of `matrix @ x`."""
+    rows = sparse.csr_array(matrix)
+    blocks = _blocks(rows.data.astype(complex), 0)
+    shape = (2 * rows.shape[0], 2 * rows.shape[1])
+    real = sparse.bsr_array((blocks, rows.indices, rows.indptr), shape=shape).tocsr()
+    real.eliminate_zeros()
+    return real
+
+
+def widely_linear(a: Complexes, b: Complexes) -> sparse.csr_array:
+    """The real form of x ↦ a·x + b·conj(x), entry by entry."""
+    size = 2 * len(a)
+    columns = np.repeat(np.arange(size).reshape(-1, 2), 2, axis=0).ravel()
+    starts = np.arange(0, 2 * size + 1, 2)
+    return sparse.csr_array((_blocks(a, b).ravel(), columns, starts), shape=(size, size))
+
+
+def along(direction: Complexes) -> sparse.csr_array:
+    """The real form of x ↦ Re(conj(direction)·x), entry by entry.
+
+    Its transpose is the real form of t ↦ direction·t, for a real t.
+    """
+    size = len(direction)
+    data = np.array(direction, dtype=complex).view(float)
+    starts = np.arange(0, 2 * size + 1, 2)
+    return sparse.csr_array((data, np.arange(2 * size), starts), shape=(size, 2 * size))
+
+
+def real_columns(matrix: sparse.sparray) -> sparse.csr_array:
+    """The real form of t ↦ `matrix @ t`, for a real t."""
+    return real_form(matrix)[:, ::2]
+
+
+def unit(phasor: Complexes) -> Complexes:
+    """Each phasor over its magnitude, and zero for a zero."""
+    size = np.abs(phasor)
+    return phasor / np.where(size > 0, size, 1)
+
+
+def positions(counts: Indices) -> Indices:
+    """0, 1, ..., n - 1 for each count n, joined."""
+    return np.arange(counts.sum()) - np.repeat(np.cumsum(counts) - counts, counts)
+
+
+def _blocks(a: Complexes, b: Complexes | float) -> Reals:
+    by_real, by_imag = a + b, 1j * (a - b)
+    entries = [by_real.real, by_imag.real, by_real.imag, by_imag.imag]
+    return np.stack(entries, axis=1).reshape(-1, 2, 2)

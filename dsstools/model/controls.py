@@ -1,0 +1,124 @@
+"""Devices whose nominal power follows a voltage that they monitor."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import sparse
+
+from dsstools.model.algebra import Complexes, Indices, Reals, along, real_form, unit
+
+MEAN, HIGHEST, LOWEST = 0, 1, -1
+
+_STEP = 1e-30
+
+
+@dataclass(frozen=True, eq=False)
+class Monitors:
+    """Each reads the mean, the highest or the lowest magnitude of its signals, in pu."""
+
+    sensing: sparse.csr_array  # signals × nodes, in pu per volt
+    owner: Indices  # each signal's monitor, rising
+    rule: Indices  # each monitor's MEAN, HIGHEST or LOWEST
+
+    def read(self, voltage: Complexes) -> Reals:
+        """Each monitor's reading m."""
+        size = np.abs(self.sensing @ voltage)
+        return np.bincount(self.owner, self._weights(size) * size, len(self.rule))
+
+    def by_voltage(self, voltage: Complexes) -> sparse.csr_array:
+        """∂m/∂V."""
+        signal = self.sensing @ voltage
+        weighted = self._weights(np.abs(signal)) * unit(signal)
+        return self._gather @ along(weighted) @ self._real_sensing
+
+    def lead(self, voltage: Complexes) -> Reals:
+        """How far the signal that each monitor follows is from being overtaken by another."""
+        size = np.abs(self.sensing @ voltage)
+        gap = np.abs(size - self.read(voltage)[self.owner])
+        lead = np.full(len(self.rule), np.inf)
+        np.minimum.at(lead, self.owner, np.where(self._weights(size) == 0, gap, np.inf))
+        return lead
+
+    def _weights(self, size: Reals) -> Reals:
+        rule = self.rule[self.owner]
+        counts = np.bincount(self.owner, minlength=len(self.rule))
+        weights = np.where(rule == MEAN, 1 / counts[self.owner], 0.0)
+        winner = np.lexsort((-rule * size, self.owner))[np.cumsum(counts) - counts]
+        weights[winner[self.rule != MEAN]] = 1
+        return weights
+
+    @cached_property
+    def _gather(self) -> sparse.csr_array:
+        count = len(self.owner)
+        entries = (np.ones(count), (self.owner, np.arange(count)))
+        return sparse.csr_array(entries, shape=(len(self.rule), count))
+
+    @cached_property
+    def _real_sensing(self) -> sparse.csr_array:
+        return real_form(self.sensing)
+
+
+@dataclass(frozen=True, eq=False)
+class Response(ABC):
+    """Units whose nominal power is a function of a monitored voltage and of the power asked.
+
+    Since the function is explicit, it enters J by the chain rule and adds no unknown.
+    """
+
+    device: Indices
+    spread: sparse.csr_array  # branches × units: each branch's part of its unit's power
+    monitors: Monitors
+
+    @abstractmethod
+    def output(self, m: NDArray, p: NDArray, q: NDArray) -> tuple[NDArray, NDArray]:
+        """The nominal W and var, given the reading m and the W and var asked of the device.
+
+        It is differentiated by a complex step, so it must be analytic between its corners, and
+        choose between them by real parts alone. `least` and `clip` do.
+        """
+
+    def power(self, m: Reals, asked: Complexes) -> Complexes:
+        """Each unit's nominal power."""
+        p, q = self.output(m, asked.real, asked.imag)
+        return p + 1j * q
+
+    def slope(self, m: Reals, asked: Complexes, *, dm: float = 0, ds: complex = 0) -> Complexes:
+        """The derivative of `power` along a change of dm in m and of ds in the power asked."""
+        step = 1j * _STEP
+        p, q = self.output(m + step * dm, asked.real + step * ds.real, asked.imag + step * ds.imag)
+        return (np.imag(p) + 1j * np.imag(q)) / _STEP
+
+    @cached_property
+    def real_spread(self) -> sparse.csr_array:
+        """The real form of `spread`."""
+        return real_form(self.spread)
+
+
+@dataclass(frozen=True, eq=False)
+class PVBuses:
+    """Devices that hold a monitored voltage with their vars, for as long as those last."""
+
+    device: Indices
+    monitors: Monitors
+    target_pu: Reals
+    lowest_var: Reals
+    highest_var: Reals
+
+
+def least(a: NDArray, b: NDArray) -> NDArray:
+    """The lesser of a and b, by their real parts."""
+    return np.where(np.real(a) <= np.real(b), a, b)
+
+
+def clip(value: NDArray, low: NDArray, high: NDArray) -> NDArray:
+    """`value` held between `low` and `high`, by their real parts."""
+    return least(-least(-value, -low), high)
+
+
+def root(value: NDArray) -> NDArray:
+    """The square root, and zero for what is not positive."""
+    positive = np.real(value) > 0
+    return positive * np.sqrt(np.where(positive, value, 1))

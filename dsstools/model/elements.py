@@ -1,0 +1,112 @@
+"""The linear part of a circuit: lines, transformers, shunts and sources, with their taps."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from dsstools.model.algebra import Complexes, Flags, Indices, Names, Reals, diagonal, real_form
+
+WOUND = ("transformer", "autotrans")
+
+
+@dataclass(frozen=True, eq=False)
+class Conductors:
+    """Every conductor of every terminal of the linear elements, element by element."""
+
+    element: Indices
+    terminal: Indices  # from 1
+    number: Indices  # from 1, within its terminal
+    node: Indices
+    is_phase: Flags
+    rating_a: Reals  # infinite where there is none
+    source_base_v: Reals  # the magnitude of a voltage source's emf at 1 pu, and 0 elsewhere
+
+
+@dataclass(frozen=True, eq=False)
+class Elements:
+    """The current into each conductor is I = Yprim·(K·V − emf) + fixed current."""
+
+    names: Names  # `class.name`
+    in_series: Flags  # the elements whose losses OpenDSS counts as the circuit's
+    conductors: Conductors
+    incidence: sparse.csr_array  # K: conductors × nodes
+    primitive: sparse.csr_array  # Yprim, block diagonal: conductors × conductors
+    admittance: sparse.csr_array  # Y = Kᵀ·Yprim·K
+    emf: Complexes
+    fixed_current: Complexes
+
+    @cached_property
+    def kinds(self) -> Names:
+        """Each element's class."""
+        return np.array([name.partition(".")[0] for name in self.names], dtype=object)
+
+    @cached_property
+    def real_admittance(self) -> sparse.csr_array:
+        """The real form of Y."""
+        return real_form(self.admittance)
+
+    @cached_property
+    def source_current(self) -> Complexes:
+        """The current that the sources would drive into each node if it were grounded."""
+        return self.incidence.T @ (self.primitive @ self.emf - self.fixed_current)
+
+    def currents(self, voltage: Complexes) -> Complexes:
+        """The current into each conductor."""
+        return self.primitive @ (self.incidence @ voltage - self.emf) + self.fixed_current
+
+
+@dataclass(frozen=True, eq=False)
+class Taps:
+    """The tap of every winding of every transformer.
+
+    A tap t multiplies its winding's turns, so Yprim = M + C, where M's rows and columns for that
+    winding scale as 1/t, and the diagonal C (neutral grounding and anti-float shunts) stays.
+    """
+
+    labels: Names  # the transformer's name for its usual tap, and `name:winding` for the others
+    element: Indices
+    winding: Indices  # from 1
+    regulated: Flags  # a RegControl moves it
+    ratio: Reals
+    lowest: Reals
+    highest: Reals
+    step: Reals
+    members: sparse.csc_array  # conductors × taps: 1 where the conductor belongs to the winding
+    shunt: Complexes  # C, for each conductor
+
+    @property
+    def position(self) -> Reals:
+        """Steps above the middle of the range."""
+        return np.round((self.ratio - (self.lowest + self.highest) / 2) / self.step, 9) + 0.0
+
+
+def currents_by_tap(
+    elements: Elements, taps: Taps, which: Indices, voltage: Complexes
+) -> sparse.csr_array:
+    """∂I/∂tap at fixed voltages, in A per step: conductors × `which`.
+
+    With D the selector of the winding's conductors, dYprim/dt = −(D·M + M·D)/t.
+    """
+    coupled = elements.primitive - diagonal(taps.shunt)
+    seen = elements.incidence @ voltage
+    members = taps.members[:, which] @ diagonal(-taps.step[which] / taps.ratio[which])
+    return diagonal(coupled @ seen) @ members + coupled @ (diagonal(seen) @ members)
+
+
+def move_taps(elements: Elements, taps: Taps, ratio: Reals) -> tuple[Elements, Taps]:
+    """The elements and taps at new ratios. Only the moved transformers' part of Y is touched."""
+    scale = 1 + taps.members @ (taps.ratio / ratio - 1)
+    entries = elements.primitive.tocoo()
+    growth = scale[entries.row] * scale[entries.col] - 1
+    moved = growth != 0
+    row, column = entries.row[moved], entries.col[moved]
+    coupled = entries.data[moved] - np.where(row == column, taps.shunt[row], 0)
+    change = sparse.csr_array((coupled * growth[moved], (row, column)), shape=entries.shape)
+    updated = replace(
+        elements,
+        primitive=elements.primitive + change,
+        admittance=elements.admittance + elements.incidence.T @ (change @ elements.incidence),
+    )
+    return updated, replace(taps, ratio=ratio)

@@ -1,0 +1,110 @@
+"""The current balance at every node, and its Jacobian.
+
+    F(V) = Y·V − I_source − Aᵀ·i(w, S₀) = 0
+
+The unknowns are the real form of V, followed by the vars of each regulating PV bus, whose equation
+is its monitored voltage less its target.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from dsstools.model.algebra import (
+    Complexes,
+    Indices,
+    Reals,
+    along,
+    diagonal,
+    real_form,
+    selector,
+    widely_linear,
+)
+from dsstools.model.devices import BranchFlow, branch_flow
+from dsstools.model.network import Network, OperatingPoint
+
+# PV buses that hold the same voltage would make J singular. This droop, in pu over a unit's whole
+# var range, shares the vars between them and is far too small to show in any voltage.
+_DROOP = 1e-12
+
+
+@dataclass(frozen=True, eq=False)
+class Equations:
+    """F and its derivatives at one operating point. Each part is computed once, on demand."""
+
+    network: Network
+    point: OperatingPoint
+
+    @cached_property
+    def nominal(self) -> Complexes:
+        """S₀ of each branch: its share of the power asked, or of what its control makes of that."""
+        asked = self.point.power
+        nominal = self._direct_share * asked[self.network.devices.branches.device]
+        for response, reading in zip(self.network.responses, self._readings, strict=True):
+            nominal += response.spread @ response.power(reading, asked[response.device])
+        return nominal
+
+    @cached_property
+    def flow(self) -> BranchFlow:
+        """The devices' currents and powers."""
+        return branch_flow(self.network.devices.branches, self.point.voltage, self.nominal)
+
+    @cached_property
+    def mismatch(self) -> Complexes:
+        """F, in A at each node."""
+        elements, branches = self.network.elements, self.network.devices.branches
+        injected = branches.real_scatter @ self.flow.current.view(float)
+        drawn = elements.admittance @ self.point.voltage - elements.source_current
+        return drawn - injected.view(complex)
+
+    @cached_property
+    def by_voltage(self) -> sparse.csr_array:
+        """∂F/∂V, with the PV buses' vars held: Y, plus the devices' entries."""
+        branches = self.network.devices.branches
+        current = self.flow.by_voltage() @ branches.real_sensing
+        for response, reading in zip(self.network.responses, self._readings, strict=True):
+            slope = response.slope(reading, self.point.power[response.device], dm=1)
+            power = along(slope).T @ response.monitors.by_voltage(self.point.voltage)
+            current += self.flow.by_nominal() @ (response.real_spread @ power)
+        return self.network.elements.real_admittance - branches.real_scatter @ current
+
+    @cached_property
+    def by_power(self) -> sparse.csr_array:
+        """∂F/∂(power asked): columns 2k and 2k + 1 are device k's, per W and per var."""
+        branches, count = self.network.devices.branches, len(self.point.power)
+        nominal = real_form(diagonal(self._direct_share) @ selector(branches.device, count))
+        for response, reading in zip(self.network.responses, self._readings, strict=True):
+            asked = self.point.power[response.device]
+            by_p, by_q = (response.slope(reading, asked, ds=ds) for ds in (1, 1j))
+            local = widely_linear((by_p - 1j * by_q) / 2, (by_p + 1j * by_q) / 2)
+            nominal += response.real_spread @ local @ real_form(selector(response.device, count))
+        return -(branches.real_scatter @ self.flow.by_nominal() @ nominal)
+
+    @cached_property
+    def jacobian(self) -> sparse.csc_array:
+        """J: `by_voltage`, bordered by a row and a column for each regulating PV bus."""
+        pv, active = self.network.pv_buses, self.regulating
+        if not active.size:
+            return self.by_voltage.tocsc()
+        by_vars = self.by_power[:, 2 * pv.device[active] + 1]
+        reading = pv.monitors.by_voltage(self.point.voltage)[active]
+        droop = diagonal(_DROOP / (pv.highest_var - pv.lowest_var)[active])
+        return sparse.block_array([[self.by_voltage, by_vars], [reading, droop]], format="csc")
+
+    @property
+    def regulating(self) -> Indices:
+        """The PV buses that border J, in order."""
+        return np.flatnonzero(self.point.regulating)
+
+    @cached_property
+    def _readings(self) -> list[Reals]:
+        return [response.monitors.read(self.point.voltage) for response in self.network.responses]
+
+    @cached_property
+    def _direct_share(self) -> Reals:
+        share = self.network.devices.branches.share.copy()
+        for response in self.network.responses:
+            share[np.diff(response.spread.indptr) > 0] = 0
+        return share

@@ -1,0 +1,48 @@
+"""Find the sections that have no path to ground, such as an ungrounded delta winding's."""
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
+
+from dsstools.model.algebra import GROUND, Flags, Indices
+from dsstools.model.devices import Branches
+from dsstools.model.elements import WOUND, Elements, Taps
+
+_OPEN_SIEMENS = 1e-11  # OpenDSS leaves 1e-12 S on an open conductor
+_ANTI_FLOAT = 2e-6  # a shunt above this part of its winding's admittance is a neutral's impedance
+
+
+def find_floating(elements: Elements, taps: Taps, branches: Branches) -> Flags:
+    """The nodes that no chain of conductors, coils, shunts or devices joins to ground.
+
+    Line charging and the engine's anti-float shunts do not count: they fix the voltage to ground,
+    but could not carry the return current of any real injection.
+    """
+    size = elements.admittance.shape[0]
+    own = np.abs(elements.primitive.diagonal())
+    earthed = np.abs(taps.shunt) > np.maximum(_ANTI_FLOAT * own, _OPEN_SIEMENS)
+    earthed &= (
+        np.diff(elements.primitive.indptr) > 1
+    )  # a delta winding's spare conductor has no coil
+    neutrals = elements.conductors.node[earthed]
+    to_ground = np.column_stack([neutrals, np.full_like(neutrals, GROUND)])
+    ends = np.concatenate([_conducting_pairs(elements), to_ground, branches.ends])
+    ends = np.where(ends == GROUND, size, ends)
+    graph = sparse.coo_array((np.ones(len(ends)), tuple(ends.T)), shape=(size + 1, size + 1))
+    _, section = connected_components(graph, directed=False)
+    return section[:size] != section[size]
+
+
+def _conducting_pairs(elements: Elements) -> Indices:
+    """The pairs of nodes between which an element conducts."""
+    conductors, entries = elements.conductors, elements.primitive.tocoo()
+    closed = np.abs(entries.data) > _OPEN_SIEMENS
+    row, column = entries.row[closed], entries.col[closed]
+    kind = elements.kinds
+    wound = np.isin(kind, WOUND)[conductors.element[row]]
+    line = (kind == "line")[conductors.element[row]]
+    same_terminal = conductors.terminal[row] == conductors.terminal[column]
+    same_conductor = conductors.number[row] == conductors.number[column]
+    # Windings, and the conductors of a line, are coupled only by their fields.
+    joined = np.where(wound, same_terminal, ~line | same_conductor)
+    return np.column_stack([conductors.node[row[joined]], conductors.node[column[joined]]])

@@ -1,0 +1,1 @@
+"""Turn a snapshot of the engine into the model, and prove that it was understood."""
