@@ -2,7 +2,8 @@
 
 import json
 import math
-from collections.abc import Iterator, Mapping
+import zlib
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from os import PathLike, fspath
 from pathlib import Path
@@ -87,6 +88,17 @@ def member(folder: Path, name: str) -> Path:
     return folder / name
 
 
+def fingerprint(labels: Iterable[str]) -> int:
+    """A checksum of labels. It catches a spreadsheet that has saved `671.10` as `671.1`."""
+    return zlib.crc32("\n".join(labels).encode())
+
+
+def require_fingerprint(labels: Iterable[str], saved: int) -> None:
+    """Raise, for `reading` to report, unless these are the labels that were saved."""
+    if fingerprint(labels) != saved:
+        raise ValueError("its labels have been changed or reordered, perhaps by a spreadsheet")
+
+
 @contextmanager
 def reading(file: Path) -> Iterator[None]:
     """Turn a failure to read a file into an `InputError` that names it."""
@@ -102,5 +114,6 @@ def reading(file: Path) -> Iterator[None]:
     except Exception as error:
         cause = str(error).strip().partition("\n")[0] or type(error).__name__
         raise InputError(
-            f"{file} is damaged or cut short: {cause}.\nRestore it, or save the result again."
+            f"{file} is damaged or cut short: {cause}.\n"
+            "Restore it exactly as dsstools wrote it, or save the result again."
         ) from error

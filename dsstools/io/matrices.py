@@ -11,8 +11,15 @@ import pandas as pd
 
 from dsstools.errors import InputError, listing
 from dsstools.io import archives, csv, parquet
-from dsstools.io.layout import Labelled, Layouts, Pieces
-from dsstools.io.manifest import MANIFEST, member, read_manifest, reading
+from dsstools.io.layout import Labelled, Layouts, Pieces, texts
+from dsstools.io.manifest import (
+    MANIFEST,
+    fingerprint,
+    member,
+    read_manifest,
+    reading,
+    require_fingerprint,
+)
 
 
 @dataclass(frozen=True)
@@ -96,6 +103,7 @@ def write_matrices(
             "format": format,
             "shape": layout.shape,
             "axes": [layout.rows.name, layout.columns.name],
+            "labels_crc32": fingerprint(texts(layout.rows) + texts(layout.columns)),
         }
         for name, layout in layouts.items()
     }
@@ -144,6 +152,7 @@ def _read_matrix(folder: Path, name: str, entry: Mapping[str, Any]) -> pd.DataFr
         rows, columns, values = read(file, name, (height, width))
         if values.shape != (height, width):
             raise ValueError(f"{name} has the shape {values.shape}, not {(height, width)}")
+        require_fingerprint(rows + columns, entry["labels_crc32"])
         return pd.DataFrame(
             values,
             index=pd.Index(rows, dtype=str, name=row_axis),

@@ -8,7 +8,14 @@ from typing import Any
 import pandas as pd
 
 from dsstools.errors import InputError, listing
-from dsstools.io.manifest import MANIFEST, member, read_manifest, reading
+from dsstools.io.manifest import (
+    MANIFEST,
+    fingerprint,
+    member,
+    read_manifest,
+    reading,
+    require_fingerprint,
+)
 from dsstools.io.text import cell, line, read_header, read_rows, unescape
 
 _TYPES = {
@@ -66,7 +73,14 @@ def write_table(file: Path, frame: pd.DataFrame) -> dict[str, Any]:
         "index": index_names,
         "columns": [name for name, _ in columns],
         "types": types,
+        "labels_crc32": fingerprint(_labels([column for _, column in columns], types, index_names)),
     }
+
+
+def _labels(columns: list[pd.Series], types: list[str], index_names: list[Any]) -> list[str]:
+    """The text in the index."""
+    levels = [columns[level] for level in range(len(index_names)) if types[level] == "text"]
+    return [str(label) for level in levels for label in present(level)]
 
 
 def _fields(column: pd.Series, kind: str) -> list[str]:
@@ -90,6 +104,7 @@ def read_table(path: str | PathLike[str], name: str) -> pd.DataFrame:
         if read_header(file) != header:
             raise ValueError(f"its columns are no longer {listing(header)}")
         columns = _read_columns(file, types, count)
+        require_fingerprint(_labels(columns, types, index_names), tables[name]["labels_crc32"])
     levels = len(index_names)
     frame = pd.DataFrame(dict(enumerate(columns[levels:])), index=pd.RangeIndex(count))
     frame.columns = pd.Index(header[levels:], dtype=str)

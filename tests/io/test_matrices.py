@@ -123,7 +123,7 @@ def test_a_file_cut_short_or_missing_is_an_error_that_names_it(tmp_path, format)
         read_matrices(tmp_path)
 
 
-@pytest.mark.parametrize("row", [b"r0.1,1", b"r0.1,1,2,3", b"r0.1,1,", b"r0.1,1,x"])
+@pytest.mark.parametrize("row", [b"r0.1,1", b"r0.1,1,2,3", b"r0.1,1,", b"r0.1,1,x", b"r0,1,2"])
 def test_a_csv_row_with_the_wrong_cells_is_an_error(tmp_path, row):
     save(tmp_path, "csv", {"m": random_frame(2, 2)})
     header, _, last = (tmp_path / "m.csv").read_bytes().splitlines()

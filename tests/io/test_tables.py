@@ -60,7 +60,8 @@ def test_an_unknown_or_damaged_table_is_explained(tmp_path):
         read_table(tmp_path, "taps")
     file = tmp_path / "nodes.csv"
     whole = file.read_bytes()
-    for damaged in whole[:-3], whole.replace(b"vm_pu,whole", b"whole,vm_pu"):
+    reordered = whole.replace(b"vm_pu,whole", b"whole,vm_pu")
+    for damaged in whole[:-3], reordered, whole.replace(b"671.10", b"671.1"):
         file.write_bytes(damaged)
         with pytest.raises(InputError, match=r"nodes\.csv is damaged or cut short"):
             read_table(tmp_path, "nodes")
