@@ -19,6 +19,8 @@ from dsstools.opendss.objects import enabled, query
 Kilovolts = dict[str, float]
 """The line-to-line base that each bus should have."""
 
+_Neighbours = dict[str, list[str]]
+_PHASES = {1, 2, 3}
 _SQRT3 = math.sqrt(3)
 _FAR = 2.2  # A base this far off is another level's. A slip of √3 or 2 is the user's to judge.
 _SAME = 1.06  # A listed base this near to a rating stands for it, as 12.47 kV does for 13.09.
@@ -67,11 +69,12 @@ def _ratio(one: float, other: float) -> float:
 
 def _levels(dss: Any) -> list[tuple[list[str], float]]:
     """The buses of each level that a source reaches, and its rated line-to-neutral kV."""
-    beside, across = _links(dss)
+    beside, bonded, across = _links(dss)
     feeds = deque((_buses(dss)[0], _source_kv(dss, name)) for name in voltage_sources(dss))
     levels, seen = [], set()
-    while feeds:
-        start, rated = feeds.popleft()
+    neutrals: deque[tuple[str, float]] = deque()
+    while feeds or neutrals:
+        start, rated = (feeds or neutrals).popleft()
         if start in seen:
             continue
         seen.add(start)
@@ -81,18 +84,25 @@ def _levels(dss: Any) -> list[tuple[list[str], float]]:
             seen.update(fresh)
             buses += fresh
             feeds += across[bus]
+            neutrals += [(other, rated) for other in bonded[bus]]
         levels.append((buses, rated))
     return levels
 
 
-def _links(dss: Any) -> tuple[dict[str, list[str]], dict[str, list[tuple[str, float]]]]:
-    """For each bus, its neighbours on the same level, and the rated buses across transformers."""
-    beside, across = defaultdict(list), defaultdict(list)
+def _links(dss: Any) -> tuple[_Neighbours, _Neighbours, dict[str, list[tuple[str, float]]]]:
+    """For each bus, its neighbours by phases, by neutrals only, and across transformers."""
+    beside, bonded, across = defaultdict(list), defaultdict(list), defaultdict(list)
     for kind in ("line", "reactor", "capacitor", "fault", "upfc", "vsource"):
         for _ in enabled(dss, kind):
-            one, other = _buses(dss)[:2]
-            beside[one].append(other)
-            beside[other].append(one)
+            buses = _buses(dss)
+            one, other = buses[0], buses[-1]
+            nodes, size = dss.CktElement.NodeOrder(), dss.CktElement.NumConductors()
+            if _PHASES & {*nodes[:size]} and _PHASES & {*nodes[size:]}:
+                beside[one].append(other)
+                beside[other].append(one)
+            else:  # A neutral's bond, which may join two levels.
+                bonded[one].append(other)
+                bonded[other].append(one)
     for kind in ("transformer", "autotrans"):
         for _ in enabled(dss, kind):
             windings = list(zip(_buses(dss), _winding_kvs(dss), strict=True))
@@ -102,7 +112,7 @@ def _links(dss: Any) -> tuple[dict[str, list[str]], dict[str, list[tuple[str, fl
                         beside[bus].append(other)
                     else:
                         across[bus].append((other, other_kv))
-    return beside, across
+    return beside, bonded, across
 
 
 def _buses(dss: Any) -> list[str]:
@@ -115,7 +125,7 @@ def _winding_kvs(dss: Any) -> list[float]:
     polyphase = dss.CktElement.NumPhases() > 1
     return [
         float(kv) / _SQRT3
-        if polyphase or {*nodes[k * size : k * size + 2]} <= {1, 2, 3}
+        if polyphase or {*nodes[k * size : k * size + 2]} <= _PHASES
         else float(kv)
         for k, kv in enumerate(words_in(query(dss, "kvs")))
     ]

@@ -57,7 +57,7 @@ class Playback:
         self.dss.Text.Command(f"set defaultbasefrequency={self.script.frequency_hz}")
         if self.script.start:
             self.bases_listed, self.bases_fixed = self.script.start.build(self.dss)
-            self.solved = True
+            self.solved = self.bases_computed = True
         Path(PROGRESS_FILE).write_bytes(bytes(8))
         with Path(PROGRESS_FILE).open("r+b") as file, mmap.mmap(file.fileno(), 8) as progress:
             for count, (text, source, line) in enumerate(self.script.commands, start=1):

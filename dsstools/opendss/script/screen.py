@@ -93,8 +93,22 @@ class Screen:
                 kept.append(
                     Parameter(name, self.copy(value, name in policy.BINARY_FILE_PROPERTIES))
                 )
+            elif name == "points":
+                kept += _as_two_arrays(value, counted=any(one.name == "npts" for one in kept))
             elif name:
                 kept.append(self.with_files(parameter))
             else:
                 raise InputError(f'{self.kind}.{self.name.lower()} has no property for "{value}"')
         return kept
+
+
+def _as_two_arrays(points: str, *, counted: bool) -> list[Parameter]:
+    """An XYCurve's `points` in other words, since that property always crashes this engine."""
+    numbers = split(points)
+    if len(numbers) % 2 or any(number.name for number in numbers):
+        raise InputError("an XYCurve's points must be pairs of numbers")
+    arrays = [
+        Parameter(name, " ".join(map(str, numbers[first::2])), "[")
+        for first, name in enumerate(("xarray", "yarray"))
+    ]
+    return arrays if counted else [Parameter("npts", str(len(numbers) // 2)), *arrays]

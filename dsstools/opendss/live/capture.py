@@ -1,0 +1,141 @@
+"""Record the user's own engine, in the user's own process, without changing it."""
+
+from dataclasses import replace
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+from dss_python_backend import ffi, lib
+
+from dsstools.errors import InputError
+from dsstools.opendss.live.layout import Layout, find_layout
+from dsstools.opendss.live.records import Record, Recorder, doubles, highest_volts, text_of
+from dsstools.opendss.live.replica import NETWORK, OPTIONS, Replica
+from dsstools.opendss.pool import acquire
+from dsstools.opendss.script import DEFAULT_LIMITS, Limits, Script
+from dsstools.opendss.script.policy import LIBRARY_PROPERTIES
+from dsstools.opendss.script.syntax import Parameter
+
+_VOLT_WATT_VARIABLE = {"pvsystem": 8, "storage": 17}
+_POWER_FLOW_MODES = ("snap", "daily", "yearly", "dutycycle", "peakday", "time")
+
+
+def copy_live(dss: Any, *, limits: Limits = DEFAULT_LIMITS) -> Script:
+    """A script that rebuilds the circuit in `dss`, and proves the copy or refuses it.
+
+    `dss` is the opendssdirect module, one of its contexts, or a dss-python object. It may be
+    unsolved, and is left as it was found.
+    """
+    context = _context(dss)
+    if not lib.ctx_DSS_Get_NumCircuits(context):
+        raise InputError("this OpenDSS engine holds no circuit: compile one first")
+    error = lib.ctx_Error_Get_NumberPtr(context)
+    pending, result = error[0], text_of(lib.ctx_Text_Get_Result(context))
+    try:
+        replica = _replica(context)
+    finally:
+        lib.ctx_Text_Set_Command(
+            context, f"var {Parameter('', result)}".encode() if result else b""
+        )
+        error[0] = pending
+    return Script(
+        name=f"the live circuit {replica.name}",
+        folder=Path.cwd(),
+        limits=limits,
+        frequency_hz=float(replica.options["defaultbasefrequency"]),
+        start=replica,
+    )
+
+
+def _context(dss: Any) -> Any:
+    for holder in (dss, getattr(dss, "dss", None), getattr(dss, "DSS", None)):
+        if hasattr(holder, "_api_util"):
+            return holder._api_util.ctx  # type: ignore[union-attr]
+    raise InputError(
+        "expected the opendssdirect module, one of its contexts, or a dss-python object, "
+        f"not {type(dss).__name__}. For a file, use dsstools.load"
+    )
+
+
+@cache
+def _layout() -> Layout:
+    worker = acquire()
+    try:
+        layout: Layout = worker.call(find_layout, (), {}, DEFAULT_LIMITS.seconds)
+    finally:
+        worker.release()
+    return layout
+
+
+def _replica(context: Any) -> Replica:
+    options = {name: _option(context, name) for name in OPTIONS}
+    power_flow = options["mode"].lower() in _POWER_FLOW_MODES
+    # Otherwise its matrices and voltages are from before some edit, or from another kind of study.
+    fresh = power_flow and not lib.ctx_YMatrix_Get_SystemYChanged(context)
+    recorder = Recorder(context, _layout())
+    general = [recorder.record(item, wired=False) for item in recorder.general_objects()]
+    items = recorder.elements()
+    elements = [recorder.record(item, wired=True) for item in items]
+    _refuse_what_cannot_be_copied([*general, *elements])
+    _refuse_frozen_curtailment(items, elements, options)
+    for k, (item, record) in enumerate(zip(items, elements, strict=True)):
+        if fresh and record.kind in NETWORK and record.values["enabled"] == "Yes":
+            elements[k] = replace(record, primitive=doubles(lib.Alt_CE_Get_YPrim, item))
+    buses, magnitudes = {}, {}
+    solved = fresh and lib.ctx_Solution_Get_Converged(context)
+    count = lib.ctx_Circuit_Get_NumBuses(context)
+    for bus in ffi.unpack(lib.Alt_Bus_GetListPtr(context), count) if count else ():
+        name = text_of(lib.Alt_Bus_Get_Name(context, bus)).lower()
+        place = (lib.Alt_Bus_Get_X(context, bus), lib.Alt_Bus_Get_Y(context, bus))
+        placed = lib.Alt_Bus_Get_CoordDefined(context, bus)
+        buses[name] = (lib.Alt_Bus_Get_kVBase(context, bus), place if placed else None)
+        if solved:
+            magnitudes[name] = highest_volts(context, bus)
+    return Replica(
+        name=text_of(lib.ctx_Circuit_Get_Name(context)),
+        layout=_layout(),
+        options=options,
+        power_flow=power_flow,
+        general=tuple(general),
+        elements=tuple(elements),
+        buses=buses,
+        volts=magnitudes,
+    )
+
+
+def _option(context: Any, name: str) -> str:
+    lib.ctx_Text_Set_Command(context, f"get {name}".encode())
+    return text_of(lib.ctx_Text_Get_Result(context))
+
+
+def _refuse_what_cannot_be_copied(records: list[Record]) -> None:
+    for record in records:
+        for name in LIBRARY_PROPERTIES & record.values.keys():
+            if record.values[name].lower() not in ("", "none"):
+                raise InputError(
+                    f'{record.label} uses the native library "{record.values[name]}" ({name}), '
+                    "which dsstools never loads. Use a built-in model"
+                )
+        if record.values.get("memorymapping") == "Yes":
+            raise InputError(
+                f"{record.label} is mapped to a file (MemoryMapping), and cannot be copied from "
+                "a live circuit. Give its script to dsstools.load"
+            )
+
+
+def _refuse_frozen_curtailment(
+    items: list[Any], records: list[Record], options: dict[str, str]
+) -> None:
+    """A volt-watt limit that its control left behind is in no property."""
+    controls = [record for record in records if record.kind == "invcontrol"]
+    acting = options["controlmode"].lower() != "off"
+    governed = " ".join(c.values["derlist"] for c in controls if c.values["enabled"] == "Yes")
+    for item, record in zip(items, records, strict=True) if controls else ():
+        variable = _VOLT_WATT_VARIABLE.get(record.kind)
+        if not variable or (acting and record.label in governed.lower()):
+            continue
+        if 0 < abs(lib.Alt_PCE_Get_VariableValue(item, variable)) <= 1:
+            raise InputError(
+                f"{record.label} is held down by a volt-watt control that is now off, and that "
+                "state cannot be copied. Switch the control on, or set the power outright"
+            )

@@ -1,0 +1,199 @@
+"""Read the engine's objects through their pointers, which activates and changes none of them.
+
+The engine's own `Save` loses what was set through its API, rounds geometries and moves the active
+element. So each object is recorded in full, and the same reading of the copy proves it.
+"""
+
+import json
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+from dss_python_backend import ffi, lib
+
+from dsstools.opendss.live.layout import Layout
+
+LAST_GIVEN = "last of pf and kvar"
+"""Not a property: its value names the property that has to be set last."""
+
+_GENERAL_OBJECTS, _CIRCUIT_ELEMENTS = -1, -2
+_EVERY_PROPERTY, _FULL_NAMES = 1, 8
+
+# Actions, files whose content is in other properties, other spellings of the same, results, and
+# what has no bearing on a power flow. Reading some of them computes, or reads stray memory.
+_NOT_READ = """
+    like action reset refuel debugtrace csvfile sngfile dblfile pqcsvfile userdata shaftdata
+    dynadata dynout faultrate pctperm repair seasons ratings wdgcurrents rdcohms
+"""
+_SHAPE = "mean stddev sinterval minterval"
+_WINDING = "wdg bus conn kv kva tap %r x12 x13 x23 rneut xneut mintap maxtap numtaps"
+_NOT_READ_OF = {
+    "loadshape": _SHAPE + " pmult",
+    "tshape": _SHAPE,
+    "priceshape": _SHAPE,
+    "xycurve": "points x y",
+    "linegeometry": "cond wire x h units spacing wires cncable tscable cncables tscables",
+    "line": "wires cncables tscables",
+    "transformer": _WINDING,
+    "autotrans": _WINDING,
+    "xfmrcode": _WINDING,
+    "capacitor": "cmatrix",
+    "reactor": "rmatrix xmatrix",
+    "fault": "gmatrix",
+    "pvsystem": "kvar safemode",
+    "storage": "kw kvar %stored %idlingkvar safemode",
+    "regcontrol": "tapnum",
+    "swtcontrol": "state",
+    "invcontrol": "pvsystemlist vv_refreactivepower",
+    "storagecontroller": "kwhtotal kwtotal kwhactual kwactual kwneed",
+    "energymeter": "mask int_rate int_duration saifi saifikw saidi caidi custinterrupts",
+}
+_BY_WINDING = ("rneut", "xneut", "mintap", "maxtap", "numtaps")
+# The text of these is incomplete or wrong, so their JSON is read, if any was set.
+_FROM_JSON = {
+    "line": ("spacing",),
+    "linegeometry": ("nconds",),
+    "transformer": _BY_WINDING,
+    "autotrans": _BY_WINDING,
+    "xfmrcode": _BY_WINDING,
+}
+# Both the text and the JSON of these are stray memory, so they are read as numbers.
+_MATRICES = {"capacitor": ("cmatrix",), "reactor": ("rmatrix", "xmatrix"), "fault": ("gmatrix",)}
+_CONDUCTOR_PROPERTY = {"wiredata": "wire", "cndata": "cncable", "tsdata": "tscable"}
+
+
+@dataclass(frozen=True)
+class Record:
+    """One object.
+
+    Attributes:
+        values: Its properties as text. A name such as `wdg=2 maxtap` first selects a part.
+        order: The names of those that were set, in the order in which they were.
+        opened: Each open terminal and conductor, counted from 1.
+        primitive: The bytes of its admittance matrix, if it has one that holds no power.
+    """
+
+    kind: str
+    name: str
+    values: dict[str, str]
+    order: tuple[str, ...]
+    opened: tuple[tuple[int, int], ...] = ()
+    primitive: bytes = b""
+
+    @property
+    def label(self) -> str:
+        return f"{self.kind}.{self.name}".lower()
+
+
+class Recorder:
+    """Reads the objects of the engine `context`."""
+
+    def __init__(self, context: Any, layout: Layout) -> None:
+        self._context, self._layout = context, layout
+        self._kinds = ["", *layout.properties]
+        self._read = {}
+        for kind, names in layout.properties.items():
+            skipped = f"{_NOT_READ} {_NOT_READ_OF.get(kind, '')}".split()
+            self._read[kind] = {name: k for k, name in enumerate(names, 1) if name not in skipped}
+
+    def general_objects(self) -> list[Any]:
+        """Codes, shapes, curves and the like."""
+        return self._listed(_GENERAL_OBJECTS)
+
+    def elements(self) -> list[Any]:
+        """The circuit's elements, in the order of their definition."""
+        return self._listed(_CIRCUIT_ELEMENTS)
+
+    def record(self, item: Any, *, wired: bool) -> Record:
+        """All of an object. `wired` says that it is a circuit element."""
+        kind = self._kinds[lib.Obj_GetClassIdx(item)]
+        values = {
+            name: _taken(lib.Obj_GetAsString(item, k)) for name, k in self._read[kind].items()
+        }
+        names = self._layout.properties[kind]
+        turns = ffi.unpack(lib.Obj_GetPropSeqPtr(item) + 1, len(names))
+        order = [name for _, name in sorted(p for p in zip(turns, names, strict=True) if p[0])]
+        if any(name in order for name in _FROM_JSON.get(kind, ())):
+            flags = _FULL_NAMES | (_EVERY_PROPERTY if kind == "linegeometry" else 0)
+            values |= _from_json(kind, json.loads(_taken(lib.Obj_ToJSON(item, flags))))
+        for name in _MATRICES.get(kind, ()):
+            if name in order:
+                values[name] = _matrix(item, names.index(name) + 1)
+        if kind in self._layout.asked_kvar:
+            kvar = self._layout.vars_of(kind, item)
+            order = [*(name for name in order if name not in ("pf", "kvar")), "pf", "kvar"]
+            values["kvar"] = "" if kvar is None else repr(kvar)
+        elif kind == "load" and (values["yearly"] or values["daily"] or values["duty"]):
+            values[LAST_GIVEN] = "pf" if self._layout.keeps_pf(item) else "kvar"
+        elif kind == "swtcontrol":
+            values["state"] = self._layout.state_of(item)
+        opened = tuple(open_conductors(item)) if wired else ()
+        return Record(kind, text_of(lib.Obj_GetName(item)), values, tuple(order), opened)
+
+    def _listed(self, which: int) -> list[Any]:
+        count = lib.Obj_GetCount(self._context, which)
+        return ffi.unpack(lib.Obj_GetListPointer(self._context, which), count) if count else []
+
+
+def open_conductors(element: Any) -> Iterator[tuple[int, int]]:
+    """Asking makes a terminal the active one, so the first is asked last."""
+    for terminal in range(lib.Alt_CE_Get_NumTerminals(element), 0, -1):
+        if lib.Alt_CE_IsOpen(element, terminal, 0):
+            for conductor in range(1, lib.Alt_CE_Get_NumConductors(element) + 1):
+                if lib.Alt_CE_IsOpen(element, terminal, conductor):
+                    yield terminal, conductor
+
+
+def highest_volts(context: Any, bus: Any) -> float:
+    """The largest voltage at a bus of a solved circuit."""
+    data = doubles(lambda *out: lib.Alt_Bus_Get_VMagAngle(context, *out, bus))
+    return float(max(memoryview(data).cast("d")[::2], default=0.0))
+
+
+def doubles(read: Any, *arguments: Any) -> bytes:
+    """The array that a function of the engine gives."""
+    pointer, count = ffi.new("double**"), ffi.new("int32_t[4]")
+    read(pointer, count, *arguments)
+    data = bytes(ffi.buffer(pointer[0], 8 * count[0])) if count[0] else b""
+    lib.DSS_Dispose_PDouble(pointer)
+    return data
+
+
+def text_of(pointer: Any) -> str:
+    """The engine keeps names as the bytes that it was given, which may be cp1252."""
+    raw: bytes = ffi.string(pointer) if pointer else b""
+    try:
+        return raw.decode()
+    except UnicodeDecodeError:
+        return raw.decode("cp1252", errors="replace")
+
+
+def _taken(pointer: Any) -> str:
+    text = text_of(pointer)
+    lib.DSS_Dispose_String(pointer)
+    return text
+
+
+def _matrix(item: Any, position: int) -> str:
+    numbers = memoryview(doubles(lib.Obj_GetFloat64Array, item, position)).cast("d")
+    size = math.isqrt(len(numbers))
+    return " | ".join(" ".join(map(repr, numbers[k * size :][:size])) for k in range(size))
+
+
+def _from_json(kind: str, data: dict[str, Any]) -> dict[str, str]:
+    data = {name.lower(): value for name, value in data.items()}
+    values = {}
+    if kind in ("line", "linegeometry"):
+        conductors = [name.partition(".") for name in data.get("conductors") or () if name]
+        for k, (group, _, name) in enumerate(conductors):
+            word = _CONDUCTOR_PROPERTY[group.lower()]
+            if kind == "line":
+                values[word + "s"] = f'{values.get(word + "s", "")} "{name}"'.strip()
+            else:
+                values[f"cond={k + 1} {word}"] = name
+                values |= {f"cond={k + 1} {key}": str(data[key][k]) for key in ("x", "h", "units")}
+        return values
+    for name in _BY_WINDING:
+        values |= {f"wdg={k} {name}": str(x) for k, x in enumerate(data.get(name, ()), 1)}
+    return values

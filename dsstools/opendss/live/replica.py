@@ -1,0 +1,226 @@
+"""Build the copy of a live circuit in the child process, and prove it against the records.
+
+Each object is defined by its set properties in their old order. Since properties overwrite each
+other, that can miss; so whatever then reads differently is set again, until all of them agree.
+"""
+
+import contextlib
+import re
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from dss import DSSException
+from dss_python_backend import ffi, lib
+
+from dsstools.errors import InputError
+from dsstools.opendss.live.layout import Layout
+from dsstools.opendss.live.records import (
+    LAST_GIVEN,
+    Record,
+    Recorder,
+    doubles,
+    highest_volts,
+    open_conductors,
+)
+from dsstools.opendss.script.syntax import Parameter, join
+
+# In an order in which none undoes another: setting the mode or the year resets the clock.
+_BEFORE_ELEMENTS = """
+    basefrequency allowduplicates cktmodel earthmodel longlinecorrection neglectloady defaultdaily
+    defaultyearly pricecurve pricesignal mode %growth year loadshapeclass stepsize number hour sec
+    loadmult genmult algorithm tolerance
+""".split()  # noqa: SIM905
+_OF_A_POWER_FLOW = ("loadmodel", "controlmode", "frequency")
+OPTIONS = (*_BEFORE_ELEMENTS, *_OF_A_POWER_FLOW, "defaultbasefrequency", "voltagebases")
+
+NETWORK = ("line", "transformer", "autotrans", "capacitor", "reactor", "fault", "vsource")
+_DEFINED_FIRST = ("wiredata", "cndata", "tsdata", "linespacing")
+_SIZES = ("phases", "nconds", "nphases", "windings", "npts", "numsteps", "numharm")
+_IMPEDANCES = ("r1", "x1", "r0", "x0", "c1", "c0", "b1", "b0", "rmatrix", "xmatrix", "cmatrix")
+# Ways to give what other properties show in full, and states that the next solve decides anew.
+_NOT_COMPARED = {
+    "line": ("linecode",),
+    "loadshape": ("pmax", "qmax"),
+    "load": ("kva",),
+    "transformer": ("xfmrcode", "xhl", "xht", "xlt", "%loadloss"),
+    "autotrans": ("xhx", "xht", "xxt", "%loadloss"),
+    "xfmrcode": ("xhl", "xht", "xlt", "%loadloss"),
+    "vsource": ("mvasc3", "mvasc1", "x1r1", "x0r0", "isc3", "isc1", "puz1", "puz0", "puz2"),
+    "capacitor": ("cuf", "normamps", "emergamps"),
+    "reactor": ("normamps", "emergamps"),
+    "storage": ("state",),
+    "swtcontrol": ("normal",),
+}
+_STALE = (
+    "its admittance matrix is not the one that its properties give. OpenDSS keeps the impedances "
+    "of a line that it has solved when the line's geometry, or its length on one, changes"
+)
+_MOST_PASSES = 4
+_ROUND_OFF = 1e-9
+_SEPARATORS = re.compile(r"""[\s,|\[\]()"']+""")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Replica:
+    """A live circuit as records. `buses` holds bases and places, `volts` its solution if any."""
+
+    name: str
+    layout: Layout
+    options: dict[str, str]
+    power_flow: bool
+    general: tuple[Record, ...]
+    elements: tuple[Record, ...]
+    buses: dict[str, tuple[float, tuple[float, float] | None]]
+    volts: dict[str, float]
+
+    def build(self, dss: Any) -> tuple[bool, set[str]]:
+        recorder = Recorder(dss._api_util.ctx, self.layout)
+        dss.Text.Command(
+            join("new", [Parameter("", "circuit." + re.sub(r"[/\\:]", "_", self.name))])
+        )
+        general = sorted(self.general, key=lambda record: record.kind not in _DEFINED_FIRST)
+        for record in general:
+            _define(dss, "new", record)
+        self._set_options(dss)
+        for number, record in enumerate(self.elements):
+            _define(dss, "new" if number else "edit", record)
+        made = {recorder.record(x, wired=False).label: x for x in recorder.general_objects()}
+        for record in general:
+            _reconcile(dss, recorder, made[record.label], record)
+        pairs = list(zip(recorder.elements(), self.elements, strict=True))
+        for item, record in pairs:
+            _reconcile(dss, recorder, item, record)
+        for item, record in pairs:  # Last, as a control moves its switch whenever it is edited.
+            for conductor in set(open_conductors(item)) - set(record.opened):
+                lib.Alt_CE_Close(item, *conductor)
+            for conductor in record.opened:
+                lib.Alt_CE_Open(item, *conductor)
+        dss.Solution.BuildYMatrix(2, True)
+        for item, record in pairs:
+            _prove_primitive(item, record)
+        return self._set_buses(dss)
+
+    def remarks(self, dss: Any) -> list[str]:
+        if not self.power_flow:
+            mode = self.options["mode"].lower()
+            return [f"the circuit is in {mode} mode, which has no operating point: used a snapshot"]
+        context, moved = dss._api_util.ctx, {}
+        buses = ffi.unpack(lib.Alt_Bus_GetListPtr(context), dss.Circuit.NumBuses())
+        for name, bus in zip(dss.Circuit.AllBusNames(), buses, strict=True):
+            if name in self.volts and (base := lib.Alt_Bus_Get_kVBase(context, bus)):
+                moved[name] = abs(highest_volts(context, bus) - self.volts[name]) / (1e3 * base)
+        worst = max(moved, key=moved.__getitem__, default="")
+        if not worst or moved[worst] <= max(10 * float(self.options["tolerance"]), 1e-4):
+            return []
+        return [
+            f"solving again moved bus {worst} by {moved[worst]:.2g} pu from the live solution: "
+            "the circuit has changed since it was solved, or its controls had not settled"
+        ]
+
+    def _set_options(self, dss: Any) -> None:
+        names = [*_BEFORE_ELEMENTS, *_OF_A_POWER_FLOW]
+        if not self.power_flow:
+            names = [name for name in _BEFORE_ELEMENTS if name != "mode"]
+        for name in names:
+            if self.options[name].lower() not in ("", "none"):
+                dss.Text.Command(join("set", [Parameter(name, self.options[name])]))
+
+    def _set_buses(self, dss: Any) -> tuple[bool, set[str]]:
+        default = dss.Settings.VoltageBases()
+        dss.Text.Command(f"set voltagebases={self.options['voltagebases']}")
+        legal = np.array(dss.Settings.VoltageBases())
+        for name, (base, place) in self.buses.items():
+            bus = Parameter("bus", name)
+            dss.Text.Command(f"setkvbase {bus} kvln={base!r}")
+            if place and dss.Circuit.SetActiveBus(name) >= 0:
+                dss.Text.Command(f"setbusxy {bus} x={place[0]!r} y={place[1]!r}")
+        bases = {base for base, _ in self.buses.values()}
+        own = {base for base in bases if not np.isclose(legal, base * 3**0.5).any()}
+        fixed = {name for name, (base, _) in self.buses.items() if base in own}
+        return not np.array_equal(default, legal), fixed
+
+
+def _define(dss: Any, verb: str, record: Record) -> None:
+    values = record.values
+    sizes = [name for name in _SIZES if name in values and not values.get("geometry")]
+    names = [*sizes, *(name for name in record.order if name not in sizes)]
+    if record.kind == "line" and values["spacing"]:
+        conductors = [name for name in values if name in ("wires", "cncables", "tscables")]
+        names = [name for name in names if name not in conductors]
+        names[names.index("spacing") + 1 : 0] = conductors
+    elif record.kind == "linegeometry":  # It can be reduced only once it has its conductors.
+        names[len(sizes) : 0] = [name for name in values if name.startswith("cond=")]
+    elif record.kind == "swtcontrol":  # Normal reads as the last order, and so gives that again.
+        names += ["state", "normal"]
+    elif record.kind == "storage":
+        names += ["kwhstored", "%discharge", "%charge", "state"]
+    _set(dss, verb, record, names)
+
+
+def _set(dss: Any, verb: str, record: Record, names: list[str]) -> None:
+    """An error here is no failure yet: what counts is how the object reads in the end."""
+    words = [verb, str(Parameter("", f"{record.kind}.{record.name}"))]
+    for name in names:
+        value = record.values.get(name, "").strip()
+        if value.startswith(("[", "(")):
+            value = value[1:-1].strip(", ")
+        if value and value != "----":
+            words.append(f"{name}={Parameter('', value)}")
+    with contextlib.suppress(DSSException):
+        dss.Text.Command(" ".join(words))
+
+
+def _reconcile(dss: Any, recorder: Recorder, item: Any, record: Record) -> None:
+    """Set again what reads differently, until nothing does."""
+    skipped = set(_NOT_COMPARED.get(record.kind, ()))
+    if record.values.get("geometry") or record.values.get("spacing"):
+        skipped.update(_IMPEDANCES)  # They are computed with the matrix, and compared with it.
+
+    def differences() -> dict[str, str]:
+        copy = recorder.record(item, wired=False).values
+        return {
+            name: copy.get(name, "")
+            for name, value in record.values.items()
+            if value != copy.get(name) and name not in skipped and not _same(value, copy.get(name))
+        }
+
+    left = differences()
+    for _ in range(_MOST_PASSES):
+        for name in record.values if left else ():
+            if name in left:
+                _set(dss, "edit", record, [record.values[name] if name == LAST_GIVEN else name])
+                left = differences()
+    for name, value in left.items():
+        detail = f'its {name} is "{record.values[name][:60]}", but "{value[:60]}" in the copy'
+        raise _unfaithful(record, detail)
+
+
+def _same(one: str, other: str | None) -> bool:
+    these, those = (_SEPARATORS.sub(" ", text or "").lower().split() for text in (one, other))
+    if these == those:
+        return True
+    try:
+        return _close(np.array(these, dtype=float), np.array(those, dtype=float))
+    except ValueError:
+        return False
+
+
+def _close(these: np.ndarray, those: np.ndarray) -> bool:
+    if these.shape != those.shape:
+        return False
+    return bool(np.all(abs(these - those) <= _ROUND_OFF * abs(these).max(initial=1e-6)))
+
+
+def _prove_primitive(item: Any, record: Record) -> None:
+    if record.primitive:
+        copy = doubles(lib.Alt_CE_Get_YPrim, item)
+        if not _close(np.frombuffer(record.primitive), np.frombuffer(copy)):
+            raise _unfaithful(record, _STALE)
+
+
+def _unfaithful(record: Record, detail: str) -> InputError:
+    return InputError(
+        f"cannot copy {record.label} from the live circuit: {detail}.\n"
+        "Give the circuit's script to dsstools.load instead, with your changes as commands=[...]"
+    )
