@@ -7,6 +7,7 @@ from .feeder.feeder import Feeder as Feeder
 from .feeder.loading import from_opendss as from_opendss
 from .feeder.loading import load as load
 from .opendss.script import Limits as Limits
+from .saved import read as read
 from .sensitivity.api import export as export
 from .sensitivity.api import linear_operator as linear_operator
 from .sensitivity.api import sensitivities as sensitivities

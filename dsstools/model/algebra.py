@@ -49,20 +49,21 @@ def widely_linear(a: Complexes, b: Complexes) -> sparse.csr_array:
     return sparse.csr_array((_blocks(a, b).ravel(), columns, starts), shape=(size, size))
 
 
-def along(direction: Complexes) -> sparse.csr_array:
-    """The real form of x ↦ Re(conj(direction)·x), entry by entry.
+def along(direction: Complexes, matrix: sparse.csr_array | None = None) -> sparse.csr_array:
+    """The real form of x ↦ Re(conj(direction)·x), entry by entry, or of that of `matrix @ x`.
 
-    Its transpose is the real form of t ↦ direction·t, for a real t.
+    Its transpose is the real form of t ↦ direction·t, or `matrixᴴ @ (direction·t)`, for a real t.
     """
-    size = len(direction)
-    data = np.array(direction, dtype=complex).view(float)
-    starts = np.arange(0, 2 * size + 1, 2)
-    return sparse.csr_array((data, np.arange(2 * size), starts), shape=(size, 2 * size))
+    matrix = diagonal(np.ones(len(direction))) if matrix is None else matrix
+    data = np.repeat(direction, np.diff(matrix.indptr)) * np.conj(matrix.data)
+    columns = (2 * matrix.indices[:, None] + (0, 1)).ravel()
+    entries = (data.astype(complex).view(float), columns, 2 * matrix.indptr)
+    return sparse.csr_array(entries, shape=(matrix.shape[0], 2 * matrix.shape[1]))
 
 
-def real_columns(matrix: sparse.sparray) -> sparse.csr_array:
+def real_columns(matrix: sparse.sparray) -> sparse.csc_array:
     """The real form of t ↦ `matrix @ t`, for a real t."""
-    return real_form(matrix)[:, ::2]
+    return along(np.ones(matrix.shape[1], complex), matrix.T.conj().tocsr()).T
 
 
 def unit(phasor: Complexes) -> Complexes:

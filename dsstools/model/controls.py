@@ -32,7 +32,7 @@ class Monitors:
         """∂m/∂V."""
         signal = self.sensing @ voltage
         weighted = self._weights(np.abs(signal)) * unit(signal)
-        return self._gather @ along(weighted) @ self._real_sensing
+        return self._gather @ along(weighted, self.sensing)
 
     def lead(self, voltage: Complexes) -> Reals:
         """How far the signal that each monitor follows is from being overtaken by another."""
@@ -55,10 +55,6 @@ class Monitors:
         count = len(self.owner)
         entries = (np.ones(count), (self.owner, np.arange(count)))
         return sparse.csr_array(entries, shape=(len(self.rule), count))
-
-    @cached_property
-    def _real_sensing(self) -> sparse.csr_array:
-        return real_form(self.sensing)
 
 
 @dataclass(frozen=True, eq=False)

@@ -48,6 +48,16 @@ class Elements:
         return real_form(self.admittance)
 
     @cached_property
+    def real_currents(self) -> sparse.csr_array:
+        """The real form of Yprim·K, which is ∂I/∂V."""
+        return real_form(self.primitive @ self.incidence)
+
+    @cached_property
+    def real_scatter(self) -> sparse.csr_array:
+        """The real form of Kᵀ."""
+        return real_form(self.incidence.T)
+
+    @cached_property
     def source_current(self) -> Complexes:
         """The current that the sources would drive into each node if it were grounded."""
         return self.incidence.T @ (self.primitive @ self.emf - self.fixed_current)

@@ -52,6 +52,11 @@ class Equations:
         return branch_flow(self.network.devices.branches, self.point.voltage, self.nominal)
 
     @cached_property
+    def conductor_currents(self) -> Complexes:
+        """The current into each conductor of the linear elements."""
+        return self.network.elements.currents(self.point.voltage)
+
+    @cached_property
     def mismatch(self) -> Complexes:
         """F, in A at each node."""
         elements, branches = self.network.elements, self.network.devices.branches
@@ -92,6 +97,11 @@ class Equations:
         reading = pv.monitors.by_voltage(self.point.voltage)[active]
         droop = diagonal(_DROOP / (pv.highest_var - pv.lowest_var)[active])
         return sparse.block_array([[self.by_voltage, by_vars], [reading, droop]], format="csc")
+
+    @property
+    def order(self) -> int:
+        """The number of unknowns."""
+        return 2 * self.network.size + len(self.regulating)
 
     @property
     def regulating(self) -> Indices:

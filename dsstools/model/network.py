@@ -34,6 +34,11 @@ class Nodes:
     number: Indices
     base_v: Reals
 
+    @cached_property
+    def place(self) -> dict[str, int]:
+        """Each label's index."""
+        return {label: k for k, label in enumerate(self.labels)}
+
 
 @dataclass(frozen=True, eq=False)
 class Network:

@@ -39,7 +39,7 @@ def require_balance(frozen: Equations) -> None:
     """Check Kirchhoff's current law at every node."""
     network, voltage = frozen.network, frozen.point.voltage
     elements, branches = network.elements, network.devices.branches
-    through = elements.incidence.T @ np.abs(elements.currents(voltage))
+    through = elements.incidence.T @ np.abs(frozen.conductor_currents)
     through += abs(branches.incidence).T @ np.abs(frozen.flow.current)
     terms = elements.incidence.T @ (abs(elements.primitive) @ np.abs(elements.incidence @ voltage))
     residual = np.abs(frozen.mismatch)

@@ -1,0 +1,101 @@
+"""The arguments and options that commands share, so that they are spelled the same everywhere."""
+
+import inspect
+from collections.abc import Callable
+from functools import wraps
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Argument, Option
+
+FeederName = Annotated[
+    str, Argument(metavar="FEEDER", help="A master file, or a name from `dsstools feeders`.")
+]
+Out = Annotated[Path, Option("--out", "-o", metavar="DIR", help="The folder to save to.")]
+MaybeOut = Annotated[Path | None, Option("--out", "-o", metavar="DIR", help="A folder to save to.")]
+Json = Annotated[bool, Option("--json", help="Print the summary as JSON.")]
+Format = Annotated[str, Option(metavar="NAME", help="csv, parquet, npz or mat.")]
+Jobs = Annotated[
+    int | None, Option("--jobs", "-j", min=1, help="Processes to use. [default: all cores]")
+]
+Seed = Annotated[int, Option(min=0, help="The seed of what is random.")]
+
+Of = Annotated[
+    str,
+    Option(
+        metavar="OUTPUTS",
+        help="From vm, va, vll, vln, vuf, im, pflow, qflow, psource, qsource and loss, or all.",
+    ),
+]
+Wrt = Annotated[
+    str,
+    Option(
+        metavar="INPUTS",
+        help="From p, q, tap, pbus, qbus, ppair, qpair, pset, qset, vsource and vphase, or all.",
+    ),
+]
+Inject = Annotated[
+    list[str] | None,
+    Option(metavar="NAMES", help="Columns: nodes, buses, devices, globs, loads or ders."),
+]
+Observe = Annotated[
+    list[str] | None, Option(metavar="NAMES", help="Rows: the same, or elements such as line.l1.")
+]
+Taps = Annotated[
+    list[str] | None,
+    Option(metavar="NAMES", help="Transformers. [default: those that regulators move]"),
+]
+Units = Annotated[str, Option(metavar="pu|si", help="pu, degrees and kW, or V, radians and W.")]
+Controls = Annotated[
+    str, Option(metavar="active|frozen", help="Whether inverters and PV buses respond.")
+]
+Method = Annotated[
+    str, Option(metavar="NAME", help="sparse, or maharjan, christakou, alzaareer or jacobian.")
+]
+
+Loading = dict[str, Any]
+"""The keyword arguments of `load`. See `with_loading`."""
+
+
+def with_loading(command: Callable[..., None]) -> Callable[..., None]:
+    """Give a command the options for running scripts, gathered in its parameter `loading`."""
+    own = [p for p in inspect.signature(command).parameters.values() if p.name != "loading"]
+    shared = inspect.signature(_loading).parameters
+
+    @wraps(command)
+    def run(**options: Any) -> None:
+        loading = _loading(**{name: options.pop(name) for name in shared})
+        command(loading=loading, **options)
+
+    run.__signature__ = inspect.Signature([*own, *shared.values()])  # type: ignore[attr-defined]
+    run.__annotations__ = {p.name: p.annotation for p in [*own, *shared.values()]}
+    return run
+
+
+def _loading(
+    *,
+    command: Annotated[
+        list[str] | None,
+        Option(
+            "--command", "-c", metavar="TEXT", help="An OpenDSS command to run after the script."
+        ),
+    ] = None,
+    frequency: Annotated[float | None, Option(metavar="HZ", help="The base frequency.")] = None,
+    hold_unsupported: Annotated[
+        bool, Option("--hold-unsupported", help="Hold devices that are not modelled as they are.")
+    ] = False,
+    max_seconds: Annotated[float | None, Option(help="How long a script may run.")] = None,
+    max_depth: Annotated[int | None, Option(help="How deep scripts may include others.")] = None,
+    max_megabytes: Annotated[float | None, Option(help="How large a script may be.")] = None,
+) -> Loading:
+    from dsstools.opendss.script import Limits
+    from dsstools.opendss.session import warm_up
+
+    warm_up()  # The engine's process starts while the command imports what it needs.
+    given: dict[str, Any] = {"seconds": max_seconds, "depth": max_depth, "megabytes": max_megabytes}
+    return {
+        "commands": command or (),
+        "frequency": frequency,
+        "hold_unsupported": hold_unsupported,
+        "limits": Limits(**{name: value for name, value in given.items() if value is not None}),
+    }

@@ -1,0 +1,22 @@
+"""Open a saved result of any kind."""
+
+import os
+from importlib import import_module
+from typing import Any
+
+from dsstools.errors import InputError
+from dsstools.io import read_manifest
+
+# For each `kind` of manifest, the module and the name of what reads it.
+_READERS = {
+    "sensitivities": ("dsstools.sensitivity.result", "Sensitivities"),
+}
+
+
+def read(path: str | os.PathLike[str]) -> Any:
+    """The result in a folder, as the same class that saved it: `Sensitivities`, for instance."""
+    kind = read_manifest(path).get("kind")
+    if kind not in _READERS:
+        raise InputError(f"{path} holds a result of the unknown kind {kind!r}")
+    module, name = _READERS[kind]
+    return getattr(import_module(module), name).read(path)

@@ -1,0 +1,100 @@
+"""The inputs. Each is one B: a new one is a function here and a line in `INPUTS`."""
+
+from functools import partial
+
+import numpy as np
+from scipy import sparse
+
+from dsstools.model.algebra import (
+    GROUND,
+    Reals,
+    along,
+    diagonal,
+    real_columns,
+    selector,
+    unit,
+)
+from dsstools.model.elements import currents_by_tap
+from dsstools.model.equations import Equations
+from dsstools.model.network import Network
+from dsstools.sensitivity import sites as where
+from dsstools.sensitivity.outputs import ZERO_PU
+from dsstools.sensitivity.quantity import KILOVARS, KILOWATTS, Columns, Quantity, Unit
+from dsstools.sensitivity.sites import Sites
+
+
+def injection(equations: Equations, sites: Sites, *, power: complex) -> Columns:
+    """A power s across a voltage u injects the current conj(s/u)."""
+    across = sites.across(equations.network.size)
+    u = across @ equations.point.voltage
+    zero = np.abs(u) < ZERO_PU * equations.network.nodes.base_v[sites.nodes[:, 0]]
+    return Columns(along(np.conj(power / np.where(zero, np.inf, u)), across).T, undefined=zero)
+
+
+def balanced_injection(equations: Equations, sites: Sites, *, power: complex) -> Columns:
+    """Equal injections across each of a bus's pairs of nodes."""
+    ends = sites.nodes.reshape(-1, 2)
+    used = np.flatnonzero(ends[:, 0] != GROUND)
+    bus = used // (sites.nodes.shape[1] // 2)
+    each = injection(equations, where.pairs(equations.network, ends[used]), power=power)
+    shares = diagonal(1 / np.bincount(bus)[bus]) @ selector(bus, len(sites))
+    return Columns(each.injected @ shares, undefined=each.undefined @ shares > 0)
+
+
+def set_point(equations: Equations, sites: Sites, *, part: int) -> Columns:
+    """The power asked of a device, through its control, its law and its connection."""
+    return Columns(-equations.by_power[:, 2 * sites.index + part])
+
+
+def tap(equations: Equations, sites: Sites) -> Columns:
+    """A tap changes its transformer's primitive matrix."""
+    network, voltage = equations.network, equations.point.voltage
+    drawn = currents_by_tap(network.elements, network.taps, sites.index, voltage)
+    return Columns(drawn=real_columns(drawn))
+
+
+def source_voltage(equations: Equations, sites: Sites) -> Columns:
+    """The magnitude of a source's emf, in all phases at once."""
+    elements = equations.network.elements
+    owner = selector(elements.conductors.element, len(elements.names))
+    return _emf(equations, owner[:, sites.index])
+
+
+def source_phase_voltage(equations: Equations, sites: Sites) -> Columns:
+    """The magnitude of a source's emf, in one phase."""
+    return _emf(equations, selector(sites.index, len(equations.network.elements.emf)).T)
+
+
+def _emf(equations: Equations, moved: sparse.sparray) -> Columns:
+    elements = equations.network.elements
+    return Columns(drawn=real_columns(-elements.primitive @ (diagonal(unit(elements.emf)) @ moved)))
+
+
+def _source_base_v(network: Network, sites: Sites) -> Reals:
+    each = network.elements.conductors
+    return each.source_base_v[np.searchsorted(each.element, sites.index)]
+
+
+def _phase_base_v(network: Network, sites: Sites) -> Reals:
+    return network.elements.conductors.source_base_v[sites.index]
+
+
+_SOURCE_PU, _PHASE_PU = Unit("pu", "V", _source_base_v), Unit("pu", "V", _phase_base_v)
+_P, _Q = partial(injection, power=1), partial(injection, power=1j)
+_BUS_P, _BUS_Q = partial(balanced_injection, power=1), partial(balanced_injection, power=1j)
+
+INPUTS: dict[str, Quantity[Columns]] = {
+    "p": Quantity("active injection", where.nodes, _P, KILOWATTS),
+    "q": Quantity("reactive injection", where.nodes, _Q, KILOVARS),
+    "tap": Quantity("tap position", where.taps, tap, Unit("step", "step")),
+    "pbus": Quantity("balanced active injection", where.buses, _BUS_P, KILOWATTS),
+    "qbus": Quantity("balanced reactive injection", where.buses, _BUS_Q, KILOVARS),
+    "ppair": Quantity("active injection between nodes", where.node_pairs, _P, KILOWATTS),
+    "qpair": Quantity("reactive injection between nodes", where.node_pairs, _Q, KILOVARS),
+    "pset": Quantity("active set point", where.devices, partial(set_point, part=0), KILOWATTS),
+    "qset": Quantity("reactive set point", where.devices, partial(set_point, part=1), KILOVARS),
+    "vsource": Quantity("source voltage", where.sources, source_voltage, _SOURCE_PU),
+    "vphase": Quantity(
+        "source phase voltage", where.source_phases, source_phase_voltage, _PHASE_PU
+    ),
+}

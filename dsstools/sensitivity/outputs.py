@@ -1,0 +1,120 @@
+"""The outputs. Each is one C: a new one is a function here and a line in `OUTPUTS`."""
+
+from functools import partial
+
+import numpy as np
+from scipy import sparse
+
+from dsstools.model.algebra import (
+    Reals,
+    along,
+    selector,
+    unit,
+)
+from dsstools.model.equations import Equations
+from dsstools.model.network import Network
+from dsstools.sensitivity import sites as where
+from dsstools.sensitivity.quantity import KILOVARS, KILOWATTS, Quantity, Rows, Unit
+from dsstools.sensitivity.sites import Sites
+
+ZERO_PU = 1e-8
+"""A voltage below this is round-off, and has no direction."""
+
+_ROUND_OFF = 2e-14
+
+
+def magnitude(equations: Equations, sites: Sites) -> Rows:
+    """d|u| = Re(conj(u)·du)/|u|, for the voltage u from one node to ground or to another."""
+    across = sites.across(equations.network.size)
+    u = across @ equations.point.voltage
+    zero = np.abs(u) < ZERO_PU * _base_v(equations.network, sites)
+    return Rows(np.abs(u), along(unit(u), across), undefined=zero)
+
+
+def angle(equations: Equations, sites: Sites) -> Rows:
+    """dθ = Im(dV/V)."""
+    v = equations.point.voltage[sites.index]
+    zero = np.abs(v) < ZERO_PU * _base_v(equations.network, sites)
+    slope = along(1j / np.conj(v) * ~zero, sites.across(equations.network.size))
+    return Rows(np.angle(v), slope, undefined=zero)
+
+
+def unbalance(equations: Equations, sites: Sites) -> Rows:
+    """r = |V₂|/|V₁|, so dr = (d|V₂| − r·d|V₁|)/|V₁|."""
+    size, turn = equations.network.size, np.exp(2j * np.pi / 3)
+    a, b, c = (selector(phase, size) for phase in sites.nodes.T)
+    positive, negative = (a + turn * b + turn**2 * c) / 3, (a + turn**2 * b + turn * c) / 3
+    v1, v2 = positive @ equations.point.voltage, negative @ equations.point.voltage
+    zero = np.minimum(np.abs(v1), np.abs(v2)) < ZERO_PU * _base_v(equations.network, sites)
+    over_v1 = 1 / np.where(v1 != 0, np.abs(v1), np.inf)
+    ratio = np.abs(v2) * over_v1
+    slope = along(unit(v2) * over_v1, negative) - along(unit(v1) * ratio * over_v1, positive)
+    return Rows(ratio, slope, undefined=zero)
+
+
+def current(equations: Equations, sites: Sites) -> Rows:
+    """d|I| = Re(conj(I)·dI)/|I|."""
+    i = equations.conductor_currents[sites.index]
+    picked = selector(sites.index, len(equations.conductor_currents))
+    zero = np.abs(i) <= _current_noise(equations)[sites.index]
+    return Rows(np.abs(i), by_current=along(unit(i), picked), undefined=zero)
+
+
+def flow(equations: Equations, sites: Sites, *, part: complex) -> Rows:
+    """The power into each conductor."""
+    return _power(equations, selector(sites.index, len(equations.conductor_currents)), part)
+
+
+def source_power(equations: Equations, sites: Sites, *, part: complex) -> Rows:
+    """The power that each source delivers at its terminals."""
+    elements = equations.network.elements
+    owner = selector(elements.conductors.element, len(elements.names))
+    return _power(equations, -owner.T.tocsr()[sites.index], part)
+
+
+def loss(equations: Equations, sites: Sites) -> Rows:
+    """The power into all series elements, which is what OpenDSS calls the circuit's losses."""
+    elements = equations.network.elements
+    counted = elements.in_series[elements.conductors.element]
+    return _power(equations, sparse.csr_array(counted[None].astype(float)), 1)
+
+
+def _power(equations: Equations, gather: sparse.csr_array, part: complex) -> Rows:
+    """Sums of Re(conj(part)·V·conj(I)) over conductors: P for `part` 1, and Q for j."""
+    incidence = equations.network.elements.incidence
+    v, i = incidence @ equations.point.voltage, equations.conductor_currents
+    value = gather @ (v * np.conj(part * i)).real
+    return Rows(value, gather @ along(part * i, incidence), gather @ along(np.conj(part) * v))
+
+
+def _current_noise(equations: Equations) -> Reals:
+    """The round-off in each conductor's current. A switch's reaches its whole voltage level."""
+    network = equations.network
+    elements, each = network.elements, network.elements.conductors
+    terms = abs(elements.primitive) @ np.abs(elements.incidence @ equations.point.voltage)
+    _, level = np.unique(elements.incidence @ network.nodes.base_v, return_inverse=True)
+    largest = np.zeros(level.max() + 1)
+    np.maximum.at(largest, level, terms)
+    return _ROUND_OFF * np.where(each.node >= 0, largest[level], terms) + 1e-9
+
+
+def _base_v(network: Network, sites: Sites) -> Reals:
+    return network.nodes.base_v[sites.nodes[:, 0]]
+
+
+_VOLTS = Unit("pu", "V", _base_v)
+_LINE_VOLTS = Unit("pu", "V", lambda network, sites: np.sqrt(3) * _base_v(network, sites))
+
+OUTPUTS: dict[str, Quantity[Rows]] = {
+    "vm": Quantity("voltage magnitude", where.nodes, magnitude, _VOLTS),
+    "va": Quantity("voltage angle", where.nodes, angle, Unit("deg", "rad", np.pi / 180)),
+    "vll": Quantity("line-to-line voltage", where.phase_pairs, magnitude, _LINE_VOLTS),
+    "vln": Quantity("line-to-neutral voltage", where.phases_to_neutral, magnitude, _VOLTS),
+    "vuf": Quantity("voltage unbalance", where.three_phase_buses, unbalance, Unit("%", "1", 0.01)),
+    "im": Quantity("current magnitude", where.conductors, current, Unit("A", "A")),
+    "pflow": Quantity("active flow", where.live_conductors, partial(flow, part=1), KILOWATTS),
+    "qflow": Quantity("reactive flow", where.live_conductors, partial(flow, part=1j), KILOVARS),
+    "psource": Quantity("source power", where.sources, partial(source_power, part=1), KILOWATTS),
+    "qsource": Quantity("source vars", where.sources, partial(source_power, part=1j), KILOVARS),
+    "loss": Quantity("circuit losses", where.total, loss, KILOWATTS),
+}
