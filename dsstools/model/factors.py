@@ -110,7 +110,8 @@ def _singular(null_vector: np.ndarray, labels: Sequence[str] | None) -> NoSoluti
     return NoSolutionError(
         f"The Jacobian is singular{where}: the voltages there are not determined.\n"
         "Look for a section with no path to ground or to a source (such as an ungrounded\n"
-        "winding with ppm=0), or for loading at the point of voltage collapse."
+        "winding with ppm=0), for a branch of nearly no impedance in an ungrounded section, or\n"
+        "for loading at the point of voltage collapse."
     )
 
 

@@ -11,6 +11,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.sparse import csc_array, csr_array, diags_array, eye_array
 
+import dsstools
 from dsstools.model.factors import factorise
 from dsstools.sensitivity import kernel, kernel_panels
 from dsstools.sensitivity import product as module
@@ -94,9 +95,22 @@ def test_a_thread_limit_of_one_starts_no_thread(route, monkeypatch):
     assert_is_product(product(factorise(jacobian), outputs, inputs), jacobian, outputs, inputs)
 
 
+@pytest.mark.parametrize("name", ["ieee123", pytest.param("ieee8500", marks=pytest.mark.published)])
+def test_both_routes_and_both_sides_agree_on_a_real_jacobian(name):
+    factors = factorise(dsstools.load(name).jacobian().matrix)
+    picked = eye_array(factors.order, format="csr")[:: factors.order // 70]
+    expected = picked @ factors.solve(picked.T.toarray())
+    for route in module.with_scipy, kernel_panels.with_kernel:
+        [[by_columns]] = route(factors, [picked.T], [picked], transpose=False)
+        [[by_rows]] = route(factors, [picked], [picked.T], transpose=True)
+        for block in by_columns.T, by_rows:
+            assert (abs(block - expected) < 1e-7 * abs(expected).max(axis=0)).all()
+
+
 LOOP = """
 import sys
 from scipy.sparse import diags_array, eye_array
+import dsstools
 from dsstools.model.factors import factorise
 from dsstools.sensitivity.product import product
 
