@@ -12,4 +12,6 @@ from .sensitivity.api import export as export
 from .sensitivity.api import linear_operator as linear_operator
 from .sensitivity.api import sensitivities as sensitivities
 from .sensitivity.result import Sensitivities as Sensitivities
+from .validation.result import Validation as Validation
+from .validation.validate import validate as validate
 from .version import __version__ as __version__

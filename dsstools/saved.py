@@ -10,6 +10,7 @@ from dsstools.io import read_manifest
 # For each `kind` of manifest, the module and the name of what reads it.
 _READERS = {
     "sensitivities": ("dsstools.sensitivity.result", "Sensitivities"),
+    "validation": ("dsstools.validation.result", "Validation"),
 }
 
 

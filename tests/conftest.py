@@ -8,6 +8,7 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 from dsstools.cli import main
+from dsstools.feeder import download
 
 settings.register_profile(
     "seeded",
@@ -25,6 +26,14 @@ PUBLISHED = Path(os.environ.get("DSSTOOLS_FEEDERS") or "no folder").absolute()
 def pytest_runtest_setup(item):
     if item.get_closest_marker("published") and not PUBLISHED.is_dir():
         pytest.skip("DSSTOOLS_FEEDERS does not name a folder of the public feeders")
+
+
+@pytest.fixture(autouse=True)
+def no_downloads(monkeypatch, tmp_path_factory):
+    """Keep every test off the network, and out of the user's cache."""
+    cache = tmp_path_factory.mktemp("cache") / "feeders"
+    monkeypatch.setattr(download, "ADDRESS", "no-such-protocol://")
+    monkeypatch.setattr(download, "cache_folder", lambda: cache)
 
 
 @pytest.fixture(scope="session")

@@ -24,7 +24,7 @@ _INVERTER = (
 # What to read of each class: a real property, a #whole one, a $text, or a state @variable.
 _PROPERTIES = {
     "line": "NormAmps BaseFreq",
-    "transformer": "NormAmps",
+    "transformer": "NormAmps #LeadLag",
     "autotrans": "NormAmps",
     "vsource": "BasekV",
     "load": _DEVICE + "kvar Vminpu Vmaxpu Vlowpu CVRwatts CVRvars #model $ZIPV",
@@ -32,12 +32,14 @@ _PROPERTIES = {
     "pvsystem": _INVERTER + "Pmpp %Pmpp @kW_out_desired @PanelkW @Vreg",
     "storage": _INVERTER + "kW kWrated %kWrated @kWDesired @State @InverterON",
     "indmach012": _DEVICE + "kW kVA puRs puXs puRr puXr puXm Slip MaxSlip #SlipOption",
-    "regcontrol": "$Transformer #Winding #TapWinding",
+    "regcontrol": "$Transformer #Winding #TapWinding VReg Band PTRatio RemotePTRatio CTPrim R X "
+    "LDC_Z $Bus $PTPhase VLimit Delay #MaxTapChange #Reversible #Cogen #RevNeutral RevThreshold "
+    "RevVReg RevBand RevR RevX Rev_Z",
     "invcontrol": "$DERList $Mode $CombiMode $VVC_Curve1 $VoltWatt_Curve $VoltWattCH_Curve "
     "$VoltWattYAxis $RefReactivePower $MonVoltageCalc $MonBus $MonBusesVBase VSetPoint",
     "expcontrol": "$PVSystemList VReg Slope QBias VRegMin VRegMax QMaxLead QMaxLag #PreferQ",
 }
-_WINDING_PROPERTIES = "kV kVA Tap MinTap MaxTap #NumTaps"
+_WINDING_PROPERTIES = "kV kVA #Conn Tap MinTap MaxTap #NumTaps"
 _PF_AND_KVAR = {"pvsystem": (8, 10), "storage": (7, 6)}  # the numbers of these properties
 
 
@@ -110,7 +112,7 @@ def take_snapshot(dss: Any) -> Snapshot:
     order = node_order(dss)
     engine_to_ours = np.full(len(labels) + 1, -1)
     engine_to_ours[order + 1] = np.arange(len(labels))
-    voltage = node_voltages(dss)[order]
+    voltage = voltage_vector(dss)[order + 1]
     wired = (*DELIVERY, *SOURCES, *DEVICES, *UNMODELLED)
     batches = {kind: Batch(dss, kind) for kind in (*wired, *CONTROLS, *DISPATCHERS)}
     currents = {kind: batches[kind].currents() for kind in wired if kind not in DELIVERY}
@@ -144,13 +146,12 @@ def node_order(dss: Any) -> NDArray[np.intp]:
     return np.array([place[label.casefold()] for label in dss.Circuit.AllNodeNames()])
 
 
-def node_voltages(dss: Any) -> NDArray[np.complex128]:
-    """The node voltages, in the engine's own order."""
+def voltage_vector(dss: Any) -> NDArray[np.complex128]:
+    """The engine's own voltages, ground first. This is a view, valid until Y is next built."""
     engine = dss._api_util
     start = engine.ffi.new("double**")
     engine.lib.YMatrix_getVpointer(start)
-    size = 16 * (dss.Circuit.NumNodes() + 1)
-    return np.frombuffer(engine.ffi.buffer(start[0], size), complex)[1:].copy()
+    return np.frombuffer(engine.ffi.buffer(start[0], 16 * (dss.Circuit.NumNodes() + 1)), complex)
 
 
 def _read(batch: Batch, properties: str) -> dict[str, NDArray]:

@@ -11,7 +11,8 @@ from dsstools.errors import InputError, listing, warn
 from dsstools.feeder.feeder import Feeder
 from dsstools.io.room import available_memory
 from dsstools.model.algebra import Reals
-from dsstools.sensitivity.linearisation import Linearisation, feedthrough, linearise
+from dsstools.sensitivity.linearisation import Linearisation, feedthrough
+from dsstools.sensitivity.linearise import linearise
 from dsstools.sensitivity.result import Progress, Sensitivities, label_result, write
 from dsstools.sensitivity.selection import Selection
 
@@ -71,7 +72,7 @@ def export(
     progress: Progress = None,
     **options: Any,
 ) -> dict[str, Any]:
-    """Compute sensitivities straight into a folder, block by block, so that they need not fit in memory.
+    """Compute sensitivities straight into a folder, in blocks that need little memory.
 
     Args:
         feeder: From `load` or `from_opendss`.

@@ -28,7 +28,7 @@ def check(feeder: o.FeederName, *, json: o.Json = False, loading: o.Loading) -> 
         "Size": "{buses} buses, {nodes} nodes ({floating_nodes} floating), "
         "{dead_nodes} de-energised".format(**summary),
         "Elements": ", ".join(f"{count} {kind}" for kind, count in summary["elements"].items()),
-        "Voltage": f"{low['vm_pu']:.4f} pu at {low['node']} to {high['vm_pu']:.4f} pu at {high['node']}",
+        "Voltage": " to ".join("{vm_pu:.4f} pu at {node}".format(**end) for end in (low, high)),
         "Residual": f"{summary['residual_a']:.1e} A, the worst current balance at any node",
     }
     for title, text in lines.items():

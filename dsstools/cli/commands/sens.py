@@ -28,7 +28,7 @@ def sens(
     """
     from dsstools.io import estimated_size, human_size
     from dsstools.sensitivity.api import export_linearisation
-    from dsstools.sensitivity.linearisation import linearise
+    from dsstools.sensitivity.linearise import linearise
 
     linear = linearise(
         dsstools.load(feeder, **loading),

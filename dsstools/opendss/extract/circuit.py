@@ -10,13 +10,13 @@ from dsstools.model.controls import PVBuses, Response
 from dsstools.model.elements import WOUND
 from dsstools.model.equations import Equations
 from dsstools.model.network import Buses, Network, Nodes, OperatingPoint
-from dsstools.model.regulators import Regulators
 from dsstools.opendss.extract.balance import off_curve, require_balance, wrong_devices
 from dsstools.opendss.extract.devices import Wiring, build_devices, read_group
 from dsstools.opendss.extract.elements import build_elements
 from dsstools.opendss.extract.inverters import Holder, Unit, build_inverters, read_controls
 from dsstools.opendss.extract.machines import build_machines, machine_power, voltage_holders
 from dsstools.opendss.extract.monitors import build_monitors
+from dsstools.opendss.extract.regulators import build_regulators
 from dsstools.opendss.extract.taps import build_taps
 from dsstools.opendss.snapshot import DELIVERY, DEVICES, DISPATCHERS, UNMODELLED, Snapshot, Table
 
@@ -126,7 +126,7 @@ def _open_loop(
         device = np.flatnonzero(np.isin(devices.names, machines.names))
         responses = (response := build_machines(machines, device, devices.branches),)
         power[device] = machine_power(response, machines, voltage)
-    regulators = Regulators(controls.names[moved != GROUND], moved[moved != GROUND])
+    regulators = build_regulators(snapshot, elements, taps, moved)
     pv_buses = _pv_buses([], len(voltage))
     network = Network(buses, nodes, elements, taps, devices, responses, pv_buses, regulators)
     return network, OperatingPoint(voltage, power, np.zeros(0, bool)), wiring

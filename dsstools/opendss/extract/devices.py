@@ -86,7 +86,7 @@ def build_devices(groups: Sequence[Group], node_count: int) -> tuple[Devices, Co
 
 
 def device_base_v(table: Table) -> Reals:
-    """The base that the engine gives a generator, PV system or storage unit, however it is wired."""
+    """The base that the engine gives a DER, however it is wired."""
     return 1000 * table["kV"] / np.where(np.isin(table["phases"], (2, 3)), np.sqrt(3), 1)
 
 

@@ -113,7 +113,7 @@ def _units(snapshot: Snapshot, devices: Devices, power: Complexes) -> Iterator[t
 
 
 def _supply(row: dict[str, Any], present: complex) -> tuple[bool, float, float, float]:
-    """Whether the inverter is on, the W available, the W rated, and the percent of those allowed."""
+    """Whether the inverter is on, the W available, the W rated, and the percent allowed."""
     if "Pmpp" in row:
         is_on = present.real != 0 or row["PanelkW"] >= row["%CutIn"] / 100 * row["kVA"]
         return is_on, 1000 * row["kW_out_desired"] * is_on, 1000 * row["Pmpp"], row["%Pmpp"]

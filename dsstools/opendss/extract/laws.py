@@ -100,7 +100,7 @@ def _regions(*terms: Reals) -> Reals:
 
 
 def _choose(cases: list[tuple[Flags, tuple[Reals, Reals]]]) -> Reals:
-    """Each device's last matching case. One with none gets no power, and fails the current check."""
+    """Each device's last matching case. With none it draws nothing, and fails the check."""
     terms = np.zeros((len(cases[0][0]), 4, 2, 4))
     for matches, (f, g) in cases:
         terms[matches, :, 0], terms[matches, :, 1] = f[matches], g[matches]

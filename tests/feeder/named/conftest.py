@@ -1,17 +1,10 @@
-"""Run named feeders in the bare engine, and keep every test off the network."""
+"""Run named feeders in the bare engine."""
 
 import numpy as np
 import opendssdirect
 import pytest
 
-from dsstools.feeder import download
 from dsstools.feeder.catalog import locate
-
-
-@pytest.fixture(autouse=True)
-def no_downloads(monkeypatch, tmp_path):
-    monkeypatch.setattr(download, "ADDRESS", "no-such-protocol://")
-    monkeypatch.setattr(download, "cache_folder", lambda: tmp_path / "cache")
 
 
 @pytest.fixture(scope="session")

@@ -1,0 +1,77 @@
+"""`dsstools validate`"""
+
+from typing import Annotated
+
+import typer
+
+import dsstools
+from dsstools.cli import options as o
+from dsstools.cli.console import print_json, print_table, progress_bar
+
+
+@o.with_loading
+def validate(
+    feeders: Annotated[
+        list[str], typer.Argument(metavar="FEEDER...", help="Master files, or feeders' names.")
+    ],
+    *,
+    out: o.MaybeOut = None,
+    of: o.Of = "vm,va",
+    wrt: o.Wrt = "p,q,tap",
+    inject: o.Inject = None,
+    observe: o.Observe = None,
+    taps: o.Taps = None,
+    controls: o.Controls = "active",
+    method: o.Method = "sparse",
+    every: Annotated[bool, typer.Option("--all", help="Check every column.")] = False,
+    sample: Annotated[
+        int | None,
+        typer.Option(min=1, help="Columns of each input. [default: all up to 500 nodes, else 50]"),
+    ] = None,
+    seed: o.Seed = 0,
+    limit: Annotated[
+        float, typer.Option(min=0, metavar="PERCENT", help="The largest MAPE that passes.")
+    ] = 0.01,
+    jobs: o.Jobs = None,
+    json: o.Json = False,
+    loading: o.Loading,
+) -> None:
+    """Prove the sensitivities against OpenDSS, by perturbing it. Exits 1 over the limit.
+
+    With --out, the table is saved as validation.csv.
+
+    Example: dsstools validate ieee13 ieee123 --out proof
+    """
+    parts = []
+    for feeder in dict.fromkeys(feeders):
+        loaded = dsstools.load(feeder, **loading)
+        with progress_bar(feeder) as progress:
+            parts.append(
+                dsstools.validate(
+                    loaded,
+                    of=of,
+                    wrt=wrt,
+                    inject=inject,
+                    observe=observe,
+                    taps=taps,
+                    controls=controls,
+                    method=method,
+                    sample="all" if every else sample or "auto",
+                    seed=seed,
+                    limit_percent=limit,
+                    jobs=jobs,
+                    progress=progress,
+                )
+            )
+    result = dsstools.Validation.join(parts)
+    if json:
+        print_json({"passed": result.passed, **result.manifest, "table": result.table})
+    else:
+        print_table(result.table, digits=3)
+        verdict = "Passed: every" if result.passed else "FAILED: not every"
+        print(
+            f"\n{verdict} MAPE is within {limit:g} %, with its worst error within {10 * limit:g} %."
+        )
+    if out:
+        result.save(out)
+    raise typer.Exit(0 if result.passed else 1)

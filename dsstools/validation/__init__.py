@@ -1,0 +1,1 @@
+"""Proof against OpenDSS, by perturbing it and observing."""

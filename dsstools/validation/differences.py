@@ -1,0 +1,109 @@
+"""Central differences in OpenDSS, with their own error, against the same columns of ours."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from dsstools.model.algebra import GROUND, Complexes, Reals
+from dsstools.sensitivity.linearisation import Linearisation
+from dsstools.validation.rig import Column, Rig
+
+COUNTED = 1e-3
+"""An entry counts towards the MAPE if it is above this part of the largest in its column."""
+
+_MOVE_PU = 5e-4  # the largest change in any voltage that a step aims for
+_OWN_MOVE = 5e-3  # and as a part of the voltage across the probe, which is small at a neutral
+_SETTLED = 2e-6  # a column whose two steps agree this well needs no other step
+_RESOLVED = 3e-5  # and one that is worse than this at every step proves nothing
+_RESOLUTION = 1e-9  # the change in an output, as a part of its scale, that round-off can hide
+_STEP_SCALES = (1, 0.1, 10, 0.01)
+_FRACTIONS = np.array([1, -1, 0.5, -0.5])
+
+
+@dataclass(frozen=True)
+class Score:
+    """One column of one matrix against the reference."""
+
+    doubt: float  # the reference's own relative error: how far its two steps disagree
+    error_sum: float  # of the relative errors of the entries counted
+    counted: int
+    entries: int
+    worst: float  # over all entries, as a part of the column's largest
+    negligible: bool  # both are zero, to within what OpenDSS can resolve
+
+    @property
+    def resolved(self) -> bool:
+        """Whether the reference is good enough to judge by."""
+        return self.doubt <= _RESOLVED
+
+
+def step_size(linear: Linearisation, wrt: str, place: int) -> float:
+    """A step that moves the voltages enough to be seen, and too little to leave the tangent."""
+    network, cause = linear.equations.network, linear.inputs[wrt]
+    push = cause.b[:, [place]].toarray().ravel()
+    move = linear.factors.solve(push)[: 2 * network.size].copy().view(complex)
+    largest = (np.abs(move) / network.nodes.base_v).max() / _MOVE_PU
+    touched = cause.sites.nodes[place]
+    if touched[0] != GROUND and len(touched) == 1:
+        own = np.abs(move[touched[0]] / linear.equations.point.voltage[touched[0]])
+        largest = max(largest, own / _OWN_MOVE)
+    if wrt in ("pset", "qset"):  # The effect may be nil, and the device's range is small.
+        rating = np.abs(linear.equations.point.power[cause.sites.index[place]]) / cause.size[place]
+        largest = max(largest, 50 / rating if rating else 1)
+    return 1 / largest if largest > 0 else 1.0
+
+
+def score_columns(
+    rig: Rig, linear: Linearisation, columns: Sequence[Column], ours: Sequence[Mapping[str, Reals]]
+) -> list[dict[str, Score]]:
+    """Score each column of each output. The step is chosen by the reference's doubt alone."""
+    steps = [step_size(linear, *column) for column in columns]
+    best: list[dict[str, Score]] = [{} for _ in columns]
+    waiting = list(range(len(columns)))
+    for scale in _STEP_SCALES:
+        amounts = [scale * steps[k] * _FRACTIONS for k in waiting]
+        for k, readings in zip(
+            waiting, rig.sweep([columns[k] for k in waiting], amounts), strict=True
+        ):
+            step = scale * steps[k]
+            estimates = _extrapolate(rig.base, readings, step)
+            for of, column in ours[k].items():
+                defined = ~linear.outputs[of].undefined
+                floor = _RESOLUTION * _scale(linear, of) / step
+                score = _score(column[defined], rig.changes(of, estimates)[:, defined], floor)
+                if of not in best[k] or score.doubt < best[k][of].doubt:
+                    best[k][of] = score
+        waiting = [k for k in waiting if not all(map(_settled, best[k].values()))]
+        if not waiting:
+            break
+    return best
+
+
+def _extrapolate(base: Complexes, readings: Complexes, step: float) -> Complexes:
+    """Richardson's derivative, the gap between the two steps, and the jump in slope at the point."""
+    up, down, half_up, half_down = readings - base
+    wide, narrow = (up - down) / (2 * step), (half_up - half_down) / step
+    kink = (4 * (half_up + half_down) - (up + down)) / (2 * step)
+    return np.array([(4 * narrow - wide) / 3, narrow - wide, kink])
+
+
+def _score(ours: Reals, estimates: Reals, floor: float) -> Score:
+    reference, doubts = estimates[0], np.abs(estimates[1:]).max(axis=0, initial=0)
+    size, error = np.abs(reference), np.abs(ours - reference)
+    largest = size.max(initial=0)
+    negligible = bool(np.all(np.maximum(size, np.abs(ours)) <= floor))
+    if not largest > 0:
+        return Score(np.inf, 0, 0, 0, 0, negligible)
+    counted = size > COUNTED * largest
+    doubt = max((doubts[counted] / size[counted]).mean(), doubts.max() / largest)
+    error_sum = (error[counted] / size[counted]).sum()
+    return Score(doubt, error_sum, counted.sum(), len(size), error.max() / largest, negligible)
+
+
+def _settled(score: Score) -> bool:
+    return score.doubt <= _SETTLED or score.negligible
+
+
+def _scale(linear: Linearisation, of: str) -> float:
+    return float(np.abs(linear.outputs[of].value).max(initial=1))

@@ -1,0 +1,130 @@
+"""The table of a validation."""
+
+import os
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from dsstools import io
+from dsstools.errors import listing
+from dsstools.sensitivity.linearisation import Linearisation, matrix_name
+from dsstools.validation.differences import Score
+from dsstools.validation.rig import Column
+
+_WORST_OVER_MAPE = 10
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Validation:
+    """How far matrices are from OpenDSS's own differences.
+
+    Attributes:
+        table: A row for each feeder and matrix. `mape_percent` is over the entries above 0.1 % of
+            their column's largest, which are `counted_percent` of all. `worst_percent` is over all
+            entries, as a part of their column's largest. Of the columns tried, `columns` were
+            compared, `zero` were too small for either side to tell from zero, and in `unresolved`
+            the reference's two steps disagreed.
+        manifest: The limit, the seed, and what each feeder says of itself.
+    """
+
+    table: pd.DataFrame
+    manifest: dict[str, Any]
+
+    @property
+    def passed(self) -> bool:
+        """Whether every matrix is within the limit."""
+        return bool(self.table["passed"].all())
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        """The columns that could not be compared, a line for each input."""
+        return tuple(self.manifest["warnings"])
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Save the table as `validation.csv` in a folder, in place of an earlier result."""
+        with io.result_folder(path, self.manifest) as folder:
+            folder.table("validation", self.table)
+
+    @classmethod
+    def read(cls, path: str | os.PathLike[str]) -> "Validation":
+        """Open what `save` wrote."""
+        return cls(io.read_table(path, "validation"), io.read_manifest(path))
+
+    @classmethod
+    def join(cls, parts: Sequence["Validation"]) -> "Validation":
+        """Several feeders' validations as one."""
+        lists = {
+            k: [x for part in parts for x in part.manifest[k]] for k in ("feeders", "warnings")
+        }
+        return cls(pd.concat([part.table for part in parts]), parts[0].manifest | lists)
+
+    def __bool__(self) -> bool:
+        return self.passed
+
+    def __repr__(self) -> str:
+        return self.table.to_string(float_format="{:.3g}".format, na_rep="-")
+
+    def _repr_html_(self) -> str:
+        return self.table.to_html(float_format="{:.3g}".format, na_rep="-")
+
+
+def tabulate(
+    linear: Linearisation,
+    columns: Sequence[Column],
+    scores: Mapping[Column, Mapping[str, Score]],
+    limit_percent: float,
+    seed: int,
+) -> Validation:
+    """Sum the columns' scores into a row for each matrix."""
+    name, rows, notes = linear.feeder.name, {}, []
+    for of in linear.outputs:
+        for wrt in linear.inputs:
+            own = [scores[column][of] for column in columns if column[0] == wrt]
+            rows[name, matrix_name(of, wrt)] = _row(own, limit_percent)
+    for wrt, cause in linear.inputs.items():
+        doubtful = [
+            cause.sites.labels[k]
+            for own, k in columns
+            if own == wrt and not all(s.resolved or s.negligible for s in scores[own, k].values())
+        ]
+        if doubtful:
+            notes.append(
+                f"{name}: OpenDSS's own differences do not settle for {wrt} at "
+                f"{listing(doubtful, 4)} (a kink, a floating node, or an effect lost in round-off)"
+            )
+    table = pd.DataFrame.from_dict(rows, orient="index").rename_axis(["feeder", "matrix"])
+    manifest = {
+        "kind": "validation",
+        **linear.options,
+        "limit_percent": limit_percent,
+        "seed": seed,
+        "feeders": [linear.feeder.provenance()],
+        "warnings": notes,
+    }
+    return Validation(table, manifest)
+
+
+def _row(scores: Sequence[Score], limit_percent: float) -> dict[str, Any]:
+    compared = [score for score in scores if score.resolved and not score.negligible]
+    zero = sum(score.negligible for score in scores)
+    unresolved = len(scores) - len(compared) - zero
+    mape = worst = share = np.nan
+    passed = not unresolved  # A matrix that nothing could be said of has not been proved.
+    if compared:
+        counted = sum(score.counted for score in compared)
+        mape = 100 * sum(score.error_sum for score in compared) / counted
+        worst = 100 * np.max([score.worst for score in compared])
+        share = 100 * counted / sum(score.entries for score in compared)
+        passed = bool(mape <= limit_percent and worst <= _WORST_OVER_MAPE * limit_percent)
+    return {
+        "mape_percent": mape,
+        "worst_percent": worst,
+        "counted_percent": share,
+        "columns": len(compared),
+        "zero": zero,
+        "unresolved": unresolved,
+        "passed": passed,
+    }
