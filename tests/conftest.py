@@ -29,11 +29,10 @@ def pytest_runtest_setup(item):
 
 
 @pytest.fixture(autouse=True)
-def no_downloads(monkeypatch, tmp_path_factory):
+def no_downloads(monkeypatch, tmp_path):
     """Keep every test off the network, and out of the user's cache."""
-    cache = tmp_path_factory.mktemp("cache") / "feeders"
     monkeypatch.setattr(download, "ADDRESS", "no-such-protocol://")
-    monkeypatch.setattr(download, "cache_folder", lambda: cache)
+    monkeypatch.setattr(download, "cache_folder", lambda: tmp_path / "cache")
 
 
 @pytest.fixture(scope="session")

@@ -1,4 +1,4 @@
-"""Move inputs in the engine, solve again, and read the result. This runs in the engine's process."""
+"""Move inputs, solve again, and read the result. This runs in the engine's process."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -16,7 +16,7 @@ _DISCRETE = ("regcontrol", "capcontrol", "swtcontrol", "fuse", "relay", "reclose
 _BRANCHES = ("line", "transformer", "autotrans")
 
 Reading = NDArray[np.complex128]
-"""Ground and the node voltages; then, if asked for, conductor currents, source powers and losses."""
+"""Ground and the node voltages; then, if asked for, currents, source powers and losses."""
 
 
 def hold_discrete_controls(dss: Any, *, freeze: bool = False, tolerance: float = 1e-12) -> None:

@@ -5,19 +5,20 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dsstools.model.algebra import GROUND, Complexes, Reals
+from dsstools.model.algebra import Complexes, Reals
 from dsstools.sensitivity.linearisation import Linearisation
 from dsstools.validation.rig import Column, Rig
 
 COUNTED = 1e-3
 """An entry counts towards the MAPE if it is above this part of the largest in its column."""
 
-_MOVE_PU = 5e-4  # the largest change in any voltage that a step aims for
-_OWN_MOVE = 5e-3  # and as a part of the voltage across the probe, which is small at a neutral
+WORST_OVER_MAPE = 10
+"""How much larger than the MAPE's limit the worst error may be."""
+
 _SETTLED = 2e-6  # a column whose two steps agree this well needs no other step
 _RESOLVED = 3e-5  # and one that is worse than this at every step proves nothing
 _RESOLUTION = 1e-9  # the change in an output, as a part of its scale, that round-off can hide
-_STEP_SCALES = (1, 0.1, 10, 0.01)
+_STEP_SCALES = (1, 5, 0.2, 25, 0.02)
 _FRACTIONS = np.array([1, -1, 0.5, -0.5])
 
 
@@ -38,27 +39,14 @@ class Score:
         return self.doubt <= _RESOLVED
 
 
-def step_size(linear: Linearisation, wrt: str, place: int) -> float:
-    """A step that moves the voltages enough to be seen, and too little to leave the tangent."""
-    network, cause = linear.equations.network, linear.inputs[wrt]
-    push = cause.b[:, [place]].toarray().ravel()
-    move = linear.factors.solve(push)[: 2 * network.size].copy().view(complex)
-    largest = (np.abs(move) / network.nodes.base_v).max() / _MOVE_PU
-    touched = cause.sites.nodes[place]
-    if touched[0] != GROUND and len(touched) == 1:
-        own = np.abs(move[touched[0]] / linear.equations.point.voltage[touched[0]])
-        largest = max(largest, own / _OWN_MOVE)
-    if wrt in ("pset", "qset"):  # The effect may be nil, and the device's range is small.
-        rating = np.abs(linear.equations.point.power[cause.sites.index[place]]) / cause.size[place]
-        largest = max(largest, 50 / rating if rating else 1)
-    return 1 / largest if largest > 0 else 1.0
-
-
 def score_columns(
-    rig: Rig, linear: Linearisation, columns: Sequence[Column], ours: Sequence[Mapping[str, Reals]]
+    rig: Rig,
+    linear: Linearisation,
+    columns: Sequence[Column],
+    steps: Sequence[float],
+    ours: Sequence[Mapping[str, Reals]],
 ) -> list[dict[str, Score]]:
     """Score each column of each output. The step is chosen by the reference's doubt alone."""
-    steps = [step_size(linear, *column) for column in columns]
     best: list[dict[str, Score]] = [{} for _ in columns]
     waiting = list(range(len(columns)))
     for scale in _STEP_SCALES:
@@ -81,10 +69,10 @@ def score_columns(
 
 
 def _extrapolate(base: Complexes, readings: Complexes, step: float) -> Complexes:
-    """Richardson's derivative, the gap between the two steps, and the jump in slope at the point."""
+    """Richardson's derivative, the gap between the two steps, and a measure of any kink."""
     up, down, half_up, half_down = readings - base
     wide, narrow = (up - down) / (2 * step), (half_up - half_down) / step
-    kink = (4 * (half_up + half_down) - (up + down)) / (2 * step)
+    kink = (4 * (half_up + half_down) - (up + down)) / (4 * step)
     return np.array([(4 * narrow - wide) / 3, narrow - wide, kink])
 
 
@@ -96,7 +84,7 @@ def _score(ours: Reals, estimates: Reals, floor: float) -> Score:
     if not largest > 0:
         return Score(np.inf, 0, 0, 0, 0, negligible)
     counted = size > COUNTED * largest
-    doubt = max((doubts[counted] / size[counted]).mean(), doubts.max() / largest)
+    doubt = max((doubts[counted] / size[counted]).mean(), doubts.max() / largest / WORST_OVER_MAPE)
     error_sum = (error[counted] / size[counted]).sum()
     return Score(doubt, error_sum, counted.sum(), len(size), error.max() / largest, negligible)
 

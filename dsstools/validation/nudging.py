@@ -24,7 +24,7 @@ def injection(equations: Equations, sites: Sites, k: int, *, power: complex) -> 
 
 
 def set_point(equations: Equations, sites: Sites, k: int, *, power: complex) -> Nudge:
-    """A twin of the device, unless a control or a slip stands between the set point and the grid."""
+    """A twin of the device, unless its set point passes through a control or a slip."""
     name, device = sites.labels[k], sites.index[k]
     kind, watts = name.partition(".")[0], float(equations.point.power[device].real)
     for response in equations.network.responses:

@@ -11,10 +11,8 @@ import pandas as pd
 from dsstools import io
 from dsstools.errors import listing
 from dsstools.sensitivity.linearisation import Linearisation, matrix_name
-from dsstools.validation.differences import Score
+from dsstools.validation.differences import WORST_OVER_MAPE, Score
 from dsstools.validation.rig import Column
-
-_WORST_OVER_MAPE = 10
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -118,7 +116,7 @@ def _row(scores: Sequence[Score], limit_percent: float) -> dict[str, Any]:
         mape = 100 * sum(score.error_sum for score in compared) / counted
         worst = 100 * np.max([score.worst for score in compared])
         share = 100 * counted / sum(score.entries for score in compared)
-        passed = bool(mape <= limit_percent and worst <= _WORST_OVER_MAPE * limit_percent)
+        passed = bool(mape <= limit_percent and worst <= WORST_OVER_MAPE * limit_percent)
     return {
         "mape_percent": mape,
         "worst_percent": worst,

@@ -22,7 +22,7 @@ _SAME_PU = 1e-6
 
 
 class Rig:
-    """One engine, with its discrete controls held. Amounts and outputs are in the matrices' units."""
+    """One engine with its discrete controls held. It works in the matrices' units."""
 
     def __init__(self, linear: Linearisation, *, tolerance: float = 1e-12) -> None:
         self._linear = linear

@@ -19,6 +19,7 @@ from dsstools.sensitivity.selection import Selection
 from dsstools.validation.differences import Score, score_columns
 from dsstools.validation.result import Validation, tabulate
 from dsstools.validation.rig import Column, Rig
+from dsstools.validation.steps import Steps
 
 SMALL_FEEDER_NODES = 500
 USUAL_SAMPLE = 50
@@ -122,7 +123,7 @@ def _score_all(
         jobs = min(os.cpu_count() or 1, 1 + nodes * len(columns) // 100_000)
     jobs = max(min(jobs, len(chunks)), 1)
     scores: dict[Column, dict[str, Score]] = {}
-    turn, stop = threading.Lock(), threading.Event()
+    step, turn, stop = Steps(linear), threading.Lock(), threading.Event()
 
     def work(share: list[list[Column]]) -> None:
         with Rig(linear) as rig:
@@ -130,8 +131,9 @@ def _score_all(
                 if stop.is_set():
                     return
                 with turn:
-                    ours = _ours(linear, result, chunk)
-                scores.update(zip(chunk, score_columns(rig, linear, chunk, ours), strict=True))
+                    steps, ours = [step(*column) for column in chunk], _ours(linear, result, chunk)
+                found = score_columns(rig, linear, chunk, steps, ours)
+                scores.update(zip(chunk, found, strict=True))
                 if progress:
                     progress(len(scores), len(columns))
 
