@@ -1,0 +1,69 @@
+"""What all pictures share: colours, figures that need no window, and safe text."""
+
+from io import BytesIO
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.backends.backend_agg import FigureCanvasAgg
+from matplotlib.figure import Figure
+
+# Okabe and Ito's palette, which readers with any common colour blindness can tell apart.
+PALETTE = ("#0072b2", "#e69f00", "#009e73", "#cc79a7", "#56b4e9", "#d55e00")
+INK, MUTED, FAINT = "#1a1a1a", "#666666", "#d4d4d4"
+DASHES = ("-", "--", ":", "-.")
+DPI = 150
+
+_LONGEST_NAME = 40
+
+
+class Picture(Figure):
+    """A figure that pyplot does not know of, and that a notebook shows all the same."""
+
+    def _repr_png_(self) -> bytes:
+        png = BytesIO()
+        self.savefig(png, format="png", dpi=100)
+        return png.getvalue()
+
+
+def new_figure(
+    rows: int = 1, columns: int = 1, *, size: tuple[float, float] = (8, 5), **grid: Any
+) -> tuple[Figure, list[Axes]]:
+    """A figure of `size` inches, and its axes row by row. `grid` goes to `Figure.subplots`."""
+    figure = Picture(figsize=size, dpi=DPI, layout="constrained", facecolor="white")
+    FigureCanvasAgg(figure)
+    panels = list(np.ravel(figure.subplots(rows, columns, squeeze=False, **grid)))
+    for axes in panels:
+        axes.set_facecolor("white")
+        axes.spines[["top", "right"]].set_visible(False)
+        axes.spines[:].set_color(MUTED)
+        axes.tick_params(colors=MUTED, labelcolor=INK, labelsize=9)
+        axes.grid(color=FAINT, linewidth=0.5, alpha=0.6)
+        axes.set_axisbelow(True)
+    return figure, panels
+
+
+def add_title(figure: Figure, title: str, *notes: str) -> None:
+    """A title at the top left, and small notes at the foot. Pass names through `plain` first."""
+    figure.suptitle(title, x=0.01, ha="left", fontsize=12, fontweight="bold", color=INK, wrap=True)
+    if text := " ".join(note for note in notes if note):
+        figure.supxlabel(text, x=0.01, ha="left", fontsize=8, color=MUTED, wrap=True)
+
+
+def phase_colour(phase: int) -> str:
+    """The colour of phase 1, 2 or 3. Any other conductor is grey."""
+    return PALETTE[phase - 1] if 1 <= phase <= 3 else MUTED
+
+
+def phase_marker(phase: int) -> str:
+    """A shape for each phase, for print without colour."""
+    return "os^"[phase - 1] if 1 <= phase <= 3 else "D"
+
+
+def plain(name: object) -> str:
+    """A user's name, so that Matplotlib shows it as it is. A very long one loses its start."""
+    text = str(name)
+    if len(text) > _LONGEST_NAME:
+        text = "…" + text[1 - _LONGEST_NAME :]
+    # Dollar signs would enclose a formula, and a legend skips a label that begins with "_".
+    return "\N{ZERO WIDTH SPACE}" * text.startswith("_") + text.replace("$", r"\$")

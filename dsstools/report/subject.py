@@ -1,0 +1,151 @@
+"""What a picture is of: one matrix that is not yet formed, or one of its columns."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+from pathlib import PurePath
+from typing import Any
+
+import numpy as np
+
+from dsstools.errors import InputError, listing
+from dsstools.feeder.feeder import Feeder
+from dsstools.model.algebra import GROUND, Flags, Indices, Reals
+from dsstools.report.style import plain
+from dsstools.report.tree import Tree, grow_tree
+from dsstools.sensitivity.inputs import INPUTS
+from dsstools.sensitivity.linearisation import Input, Linearisation, Output
+from dsstools.sensitivity.linearise import linearise
+from dsstools.sensitivity.outputs import OUTPUTS
+from dsstools.sensitivity.sites import Sites
+
+MOST_SEARCHED_ENTRIES = 10**8
+"""A search for the most sensitive column stops at this size, and takes the farthest sites."""
+
+_BLOCK_ENTRIES = 10**7
+
+
+@dataclass(frozen=True, eq=False)
+class Subject:
+    """One output against one input, with the feeder's tree."""
+
+    linear: Linearisation
+    tree: Tree
+    of: str
+    wrt: str
+
+    @property
+    def output(self) -> Output:
+        """The rows."""
+        return self.linear.outputs[self.of]
+
+    @property
+    def cause(self) -> Input:
+        """The columns."""
+        return self.linear.inputs[self.wrt]
+
+    @property
+    def unit(self) -> str:
+        """`pu/kW`"""
+        return f"{self.output.unit}/{self.cause.unit}"
+
+    @property
+    def title(self) -> str:
+        """`ieee13: voltage magnitude against active injection at 671.1`"""
+        labels = self.cause.sites.labels
+        where = f" at {plain(labels[0])}" if len(labels) == 1 else ""
+        name = plain(short_name(self.linear.feeder))
+        return f"{name}: {OUTPUTS[self.of].meaning} against {INPUTS[self.wrt].meaning}{where}"
+
+    @cached_property
+    def values(self) -> Reals:
+        """The matrix."""
+        (matrix,) = self.linear.matrices().values()
+        return matrix
+
+    def take(
+        self, rows: Indices | Flags | None = None, columns: Indices | Flags | None = None
+    ) -> "Subject":
+        """Some of its rows and columns."""
+        output = self.output if rows is None else self.output.rows(rows)  # type: ignore[arg-type]
+        cause = self.cause if columns is None else self.cause.columns(columns)
+        linear = replace(self.linear, outputs={self.of: output}, inputs={self.wrt: cause})
+        vars(linear)["factors"] = self.linear.factors  # J is the same, so factor it once
+        return replace(self, linear=linear)
+
+    def buses(self, sites: Sites) -> Indices:
+        """The bus of each site, or GROUND for a site that is at none."""
+        return np.append(self.linear.feeder.network.nodes.bus, GROUND)[sites.nodes.max(axis=1)]
+
+    def phases(self, sites: Sites) -> Indices:
+        """The phase of each site's first node, or 0."""
+        by_phase = sites.axis in ("node", "pair", "conductor")
+        return np.append(self.tree.phase, 0)[sites.nodes[:, 0]] * by_phase
+
+
+def short_name(feeder: Feeder) -> str:
+    """A feeder's name without its folders. A master file's name says little, so the circuit's."""
+    path = PurePath(feeder.name)
+    return feeder.conditions["circuit"] if path.suffix or len(path.parts) != 1 else feeder.name
+
+
+def choose_matrix(feeder: Feeder, of: str, wrt: str, options: Mapping[str, Any]) -> Subject:
+    """The matrix that the options of `sensitivities` name.
+
+    Unless they are asked for, it has no neutrals, and no injection from a floating node to ground.
+    Those entries are huge and of no practical use, and would hide all the others.
+    """
+    linear = linearise(feeder, of=of, wrt=wrt, **options)
+    if len(linear.outputs) > 1 or len(linear.inputs) > 1:
+        raise InputError("a picture shows one matrix: name one output and one input")
+    (of,), (wrt,) = linear.outputs, linear.inputs
+    subject = Subject(linear, grow_tree(feeder), of, wrt)
+    neutral = feeder.network.neutral(feeder.point)
+    rows = _kept(subject.output.sites, neutral, options.get("observe"))
+    columns = _kept(subject.cause.sites, neutral | feeder.network.floating, options.get("inject"))
+    if wrt == "tap" and not columns.size:
+        raise InputError("no regulator moves a tap: name a transformer with --taps or taps=")
+    if wrt in ("p", "q") and not columns.any():
+        raise InputError(
+            f"every node is floating, with no path to ground: use {wrt}bus or {wrt}pair"
+        )
+    for name, sites, kept in (of, subject.output.sites, rows), (wrt, subject.cause.sites, columns):
+        if not kept.any():
+            raise InputError(f"there is no {sites.axis} for {name}, so there is nothing to draw")
+    return subject.take(rows, columns)
+
+
+def choose_column(feeder: Feeder, of: str, wrt: str, options: Mapping[str, Any]) -> Subject:
+    """The one column that the options name, or else the one with the largest entry.
+
+    By default that is sought on the primary, since a service's column is nil almost everywhere.
+    """
+    subject = choose_matrix(feeder, of, wrt, options)
+    cause = subject.cause
+    kept = ~cause.undefined
+    if not kept.any():
+        raise InputError(
+            f"{subject.wrt} has no derivative at {listing(cause.sites.labels, 4)}: "
+            "the voltage is zero there"
+        )
+    on_primary = kept & np.append(subject.tree.primary, True)[cause.sites.nodes[:, 0]]
+    if options.get("inject") is None and on_primary.any():
+        kept = on_primary
+    subject = farthest(subject.take(columns=kept))
+    count, step = len(subject.cause.sites), max(_BLOCK_ENTRIES // feeder.network.size, 1)
+    blocks = np.split(np.arange(count), range(step, count, step))
+    sizes = [np.fmax.reduce(np.abs(subject.take(columns=k).values), initial=0) for k in blocks]
+    return subject.take(columns=np.argmax(np.concatenate(sizes), keepdims=True))
+
+
+def farthest(subject: Subject) -> Subject:
+    """As many columns as can be searched quickly, at the sites farthest from the source."""
+    most = max(MOST_SEARCHED_ENTRIES // subject.linear.feeder.network.size, 1)
+    distance = subject.tree.distance_ohm[subject.buses(subject.cause.sites)]
+    return subject.take(columns=np.sort(np.argsort(-distance, kind="stable")[:most]))
+
+
+def _kept(sites: Sites, unusual: Flags, selection: object) -> Flags:
+    if selection is None and sites.axis == "node":
+        return ~unusual[sites.index]
+    return np.ones(len(sites), bool)

@@ -1,0 +1,150 @@
+"""Our tangents on OpenDSS's curve."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.collections import LineCollection
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+
+from dsstools.errors import InputError, NoSolutionError
+from dsstools.feeder.feeder import Feeder
+from dsstools.model.algebra import Reals
+from dsstools.report import style
+from dsstools.report.curve import Curve, tangents, trace
+from dsstools.report.subject import Subject, choose_column
+from dsstools.sensitivity.inputs import INPUTS
+from dsstools.sensitivity.outputs import OUTPUTS
+
+_MOST_CURVES = 12
+_USUAL_MOVE_PU = 0.08
+_STEPS = 60  # along OpenDSS's curve
+_MOST_SOLVED_NODES = 10**6  # nodes × steps
+
+
+def tangent(
+    feeder: Feeder,
+    *,
+    of: str = "vm",
+    wrt: str = "p",
+    span: float | None = None,
+    points: int = 5,
+    **options: Any,
+) -> Figure:
+    """OpenDSS's curve of some outputs against one input, with our tangents along it.
+
+    Below it, the curve's slope is set against our sensitivities, which shows what the eye would
+    miss. Taps and capacitors are held throughout.
+
+    Args:
+        feeder: From `load` or `from_opendss`.
+        of: One output.
+        wrt: One input.
+        span: How far the input moves each way, in its unit. By default a tap covers its range,
+            and any other input moves a voltage by about 0.08 pu.
+        points: How many operating points get a tangent.
+        options: `inject` or `taps` names the input, by default the most sensitive. `observe` names
+            up to 12 outputs, by default those that move most. `units` and `controls` are as for
+            `sensitivities`.
+    """
+    if span is not None and not 0 < span < np.inf:
+        raise InputError(f"the span must be a number above 0, not {span}")
+    if not (isinstance(points, int | np.integer) and points >= 1):
+        raise InputError(f"points must be a whole number of 1 or more, not {points}")
+    subject = choose_column(feeder, of, wrt, options)
+    subject = _with_few_rows(subject, named=options.get("observe") is not None)
+    low, high = (-span, span) if span else _usual_range(subject)
+    steps = int(np.clip(_MOST_SOLVED_NODES // feeder.network.size, _STEPS // 4, _STEPS))
+    curve = trace(subject.linear, np.linspace(low, high, steps + 1))
+    solved = curve.changes[np.isfinite(curve.values).any(axis=1)]
+    if len(solved) < 2:
+        raise NoSolutionError(
+            f"OpenDSS finds no solution for changes of up to {high:g} {subject.cause.unit} at "
+            f"{subject.cause.sites.labels[0]}: try a smaller span"
+        )
+    share = (solved[-1] - solved[0]) / points
+    touching, slopes = tangents(subject.linear, solved[0] + share * (np.arange(points) + 0.5))
+    return _draw(subject, curve, touching, slopes, reach=0.28 * share)
+
+
+def _with_few_rows(subject: Subject, *, named: bool) -> Subject:
+    """The named rows, or else up to three: those at the bus where the column is largest."""
+    sites = subject.output.sites
+    if subject.output.undefined.all():
+        raise InputError(f"{subject.of} is zero at all that is observed, and has no derivative")
+    if named and len(sites) > _MOST_CURVES:
+        raise InputError(f"{len(sites)} curves would not be readable: observe up to {_MOST_CURVES}")
+    if named:
+        return subject
+    largest_first = np.argsort(-np.abs(subject.values[:, 0]), kind="stable")
+    bus = subject.buses(sites)[largest_first]
+    kept = (bus == bus[0]) & ~subject.output.undefined[largest_first]
+    return subject.take(rows=np.sort(largest_first[kept][:3]))
+
+
+def _usual_range(subject: Subject) -> tuple[float, float]:
+    network, cause = subject.linear.feeder.network, subject.cause
+    if subject.wrt == "tap":
+        taps, (k,) = network.taps, cause.sites.index
+        low, high = (np.array([taps.lowest[k], taps.highest[k]]) - taps.ratio[k]) / taps.step[k]
+        return (min(low, 0), max(high, 0)) if high > low else (-16, 16)
+    move = subject.linear.factors.solve(cause.b.toarray().ravel())[: 2 * network.size]
+    largest = (np.hypot(move[::2], move[1::2]) / network.nodes.base_v).max()
+    span = float(f"{_USUAL_MOVE_PU / largest:.1g}") if largest > 0 else 1.0
+    if subject.wrt in ("pset", "qset"):  # A device's own range may be much smaller.
+        power = abs(subject.linear.feeder.point.power[cause.sites.index[0]]) / cause.size[0]
+        span = min(span, power or span)
+    return -span, span
+
+
+def _draw(subject: Subject, curve: Curve, touching: Curve, slopes: Reals, reach: float) -> Figure:
+    figure, (top, bottom) = style.new_figure(2, size=(8, 6), sharex=True, height_ratios=(5, 3))
+    cause, meaning = subject.cause, INPUTS[subject.wrt].meaning
+    is_tap = subject.wrt == "tap"
+    start = subject.linear.feeder.network.taps.position[cause.sites.index[0]] if is_tap else 0
+    x, at = start + curve.changes, start + touching.changes
+    ends = np.array([-reach, reach])
+    handles = []
+    for k, look in enumerate(_looks(subject)):
+        handles += top.plot(x, curve.values[:, k], **look)
+        bottom.plot((x[1:] + x[:-1]) / 2, np.diff(curve.values[:, k]) / np.diff(x), **look)
+        heights = touching.values[:, k, None] + slopes[:, k, None] * ends
+        segments = list(np.stack([at[:, None] + ends, heights], axis=2))
+        top.add_collection(LineCollection(segments, colors=style.INK, linewidths=1.1, zorder=3))
+        for axes, dots in (top, touching.values), (bottom, slopes):
+            axes.plot(at, dots[:, k], "o", color=style.INK, markersize=3.5, zorder=4)
+    ours = Line2D([], [], color=style.INK, linewidth=1.1, marker="o", markersize=3.5)
+    ours.set_label("dsstools")
+    top.legend(
+        handles=[*handles, ours], loc="upper left", bbox_to_anchor=(1, 1), frameon=False, fontsize=9
+    )
+    for axes in (top, bottom):
+        axes.axvline(start, color=style.MUTED, linewidth=0.7, linestyle=":")
+        axes.ticklabel_format(axis="y", useOffset=False, scilimits=(-3, 6))
+    top.set_ylabel(f"{OUTPUTS[subject.of].meaning.capitalize()} ({subject.output.unit})")
+    bottom.set_ylabel(f"Slope ({subject.unit})")
+    bottom.update_datalim([(start, 0)])  # Without zero, a steady slope's round-off would fill it.
+    bottom.autoscale_view()
+    bottom.set_xlabel("Tap position (steps)" if is_tap else f"Change in {meaning} ({cause.unit})")
+    style.add_title(
+        figure,
+        subject.title,
+        "Colour: OpenDSS's power flows, with taps and capacitors held. Black: the sensitivities at "
+        "points along the way. Dotted: the operating point.",
+        "Where a curve stops, OpenDSS finds no solution." * bool(np.isnan(curve.values).any()),
+    )
+    return figure
+
+
+def _looks(subject: Subject) -> list[dict[str, Any]]:
+    """Each row's colour, by phase where it has one, and dashes that tell a colour's rows apart."""
+    sites, looks = subject.output.sites, []
+    phases = subject.phases(sites)
+    colours = [
+        style.phase_colour(phase) if phases.any() else style.PALETTE[k % len(style.PALETTE)]
+        for k, phase in enumerate(phases)
+    ]
+    for k, (label, colour) in enumerate(zip(sites.labels, colours, strict=True)):
+        dashes = style.DASHES[colours[:k].count(colour) % len(style.DASHES)]
+        looks.append({"label": style.plain(label), "color": colour, "ls": dashes, "lw": 2.6})
+    return looks
