@@ -117,7 +117,8 @@ def _pv_bus(rng, name, bus, kv):
 def _inverter(rng, kind, name):
     if kind == "PVSystem":
         return f"New PVSystem.{name} Pmpp={rng.randint(100, 190)} kVA=200"
-    return f"New Storage.{name} kWrated=180 kVA=200 kWhrated=500 %stored=50 kW={rng.choice([-120, 150])}"
+    watts = rng.choice([-120, 150])
+    return f"New Storage.{name} kWrated=180 kVA=200 kWhrated=500 %stored=50 kW={watts}"
 
 
 def _plain_inverter(rng, name, bus, kv):

@@ -44,6 +44,7 @@ class Feeder:
     point: OperatingPoint
     dead_nodes: tuple[str, ...]
     script: Script | None  # rebuilds this state in OpenDSS, if anything can
+    passing: tuple[str, ...] = ()  # the warnings that hold at this operating point only
 
     @cached_property
     def equations(self) -> Equations:

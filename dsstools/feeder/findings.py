@@ -14,12 +14,13 @@ from dsstools.opendss.snapshot import Snapshot
 _ROOT_3 = np.sqrt(3)
 
 
-def findings(network: Network, point: OperatingPoint, snapshot: Snapshot) -> Iterator[str]:
-    """One line for each kind of finding, with the names of what shows it."""
+def circuit_findings(network: Network, snapshot: Snapshot) -> list[str]:
+    """A line for each kind of finding that holds at any operating point."""
     lines = snapshot.tables["line"]
     frequency = snapshot.conditions["frequency_hz"]
     other = lines["BaseFreq"] != frequency
-    found = [
+    given = listing(f"{hertz:g}" for hertz in np.unique(lines["BaseFreq"][other]))
+    return _lines(
         (
             network.nodes.labels[network.floating],
             "floating, with no path to ground: a node-to-ground injection has no practical "
@@ -27,9 +28,15 @@ def findings(network: Network, point: OperatingPoint, snapshot: Snapshot) -> Ite
         ),
         (
             lines.names[other],
-            f"line data for {listing(f'{hz:g}' for hz in np.unique(lines['BaseFreq'][other]))} Hz "
-            f"is solved at {frequency:g} Hz: if that is not meant, give --frequency",
+            f"line data for {given} Hz is solved at {frequency:g} Hz: if that is not meant, "
+            "give --frequency",
         ),
+    )
+
+
+def point_findings(network: Network, point: OperatingPoint) -> list[str]:
+    """A line for each kind of finding that holds at this operating point."""
+    return _lines(
         *_voltage_findings(network, point),
         (
             _without_vars(network, point),
@@ -37,10 +44,11 @@ def findings(network: Network, point: OperatingPoint, snapshot: Snapshot) -> Ite
             "what is left (RefReactivePower=VARAVAL)",
         ),
         (on_corners(network, point), "on a corner of its curve, so the derivative is one-sided"),
-    ]
-    for names, what in found:
-        if len(names):
-            yield f"{listing(names, 4)}: {what}"
+    )
+
+
+def _lines(*found: tuple[Names, str]) -> list[str]:
+    return [f"{listing(names, 4)}: {what}" for names, what in found if len(names)]
 
 
 def _voltage_findings(network: Network, point: OperatingPoint) -> Iterator[tuple[Names, str]]:

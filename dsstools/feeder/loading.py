@@ -76,7 +76,7 @@ def run_script(script: Script, name: str | None, *, hold_unsupported: bool = Fal
 def read_session(session: Session, name: str | None, *, hold_unsupported: bool = False) -> "Feeder":
     """The feeder at the session's present state. Its `script` gives the state at the start."""
     from dsstools.feeder.feeder import Feeder
-    from dsstools.feeder.findings import findings
+    from dsstools.feeder.findings import circuit_findings, point_findings
     from dsstools.opendss.extract.circuit import build_circuit
 
     snapshot = session.call(_snapshot)
@@ -84,16 +84,18 @@ def read_session(session: Session, name: str | None, *, hold_unsupported: bool =
     live = set(circuit.network.nodes.labels)
     every = dict.fromkeys([*snapshot.labels, *session.dead_nodes])
     dead = tuple(label for label in every if label not in live)
-    noticed = findings(circuit.network, circuit.point, snapshot)
+    lasting = circuit_findings(circuit.network, snapshot)
+    passing = point_findings(circuit.network, circuit.point)
     conditions = {**snapshot.conditions, "hold_unsupported": hold_unsupported}
     return Feeder(
         name=name or conditions["circuit"],
-        warnings=(*session.notes, *circuit.notes, *noticed),
+        warnings=(*session.notes, *circuit.notes, *lasting, *passing),
         conditions=conditions,
         network=circuit.network,
         point=circuit.point,
         dead_nodes=dead,
         script=session.script,
+        passing=tuple(passing),
     )
 
 

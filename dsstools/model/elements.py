@@ -29,6 +29,7 @@ class Elements:
     """The current into each conductor is I = Yprim·(K·V − emf) + fixed current."""
 
     names: Names  # `class.name`
+    kinds: Names  # `class`
     in_series: Flags  # the elements whose losses OpenDSS counts as the circuit's
     conductors: Conductors
     incidence: sparse.csr_array  # K: conductors × nodes
@@ -36,11 +37,6 @@ class Elements:
     admittance: sparse.csr_array  # Y = Kᵀ·Yprim·K
     emf: Complexes
     fixed_current: Complexes
-
-    @cached_property
-    def kinds(self) -> Names:
-        """Each element's class."""
-        return np.array([name.partition(".")[0] for name in self.names], dtype=object)
 
     @cached_property
     def real_admittance(self) -> sparse.csr_array:

@@ -71,7 +71,9 @@ class Network:
     def with_taps(self, ratio: Reals) -> "Network":
         """The network with every tap at the given ratio."""
         elements, taps = move_taps(self.elements, self.taps, ratio)
-        return replace(self, elements=elements, taps=taps)
+        moved = replace(self, elements=elements, taps=taps)
+        vars(moved)["floating"] = self.floating  # No tap changes it, and it is slow to find.
+        return moved
 
 
 @dataclass(frozen=True, eq=False)

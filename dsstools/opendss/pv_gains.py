@@ -35,3 +35,8 @@ def tune_pv_generators(dss: Any) -> None:
     reach = impedance.sum(axis=1) * np.abs(admittance.diagonal()[first - 1])
     for name, factor in zip(generators.names()[holds], 0.25 / np.maximum(reach, 0.25), strict=True):
         dss.Text.Command(f'edit "{name}" pvfactor={factor}')
+    # The engine reads Y₁₁ only when it starts afresh. That start changes the units' primitive
+    # matrices but not Y, and it would converge to a false solution unless Y is built again.
+    dss.YMatrix.SolutionInitialized(False)
+    dss.Solution.SolveNoControl()
+    dss.Solution.BuildYMatrix(2, False)

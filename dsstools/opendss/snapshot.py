@@ -12,7 +12,7 @@ DELIVERY = ("line", "transformer", "autotrans", "capacitor", "reactor", "fault",
 SOURCES = ("vsource", "isource")
 DEVICES = ("load", "generator", "pvsystem", "storage", "indmach012")
 UNMODELLED = ("upfc", "vccs", "vsconverter", "gicline", "gicsource")
-CONTROLS = ("regcontrol", "invcontrol", "expcontrol")
+CONTROLS = ("regcontrol", "capcontrol", "invcontrol", "expcontrol")
 DISPATCHERS = ("storagecontroller", "gendispatcher", "espvlcontrol")
 
 _DEVICE = "kV #conn "
@@ -34,7 +34,7 @@ _PROPERTIES = {
     "indmach012": _DEVICE + "kW kVA puRs puXs puRr puXr puXm Slip MaxSlip #SlipOption",
     "regcontrol": "$Transformer #Winding #TapWinding VReg Band PTRatio RemotePTRatio CTPrim R X "
     "LDC_Z $Bus $PTPhase VLimit Delay #MaxTapChange #Reversible #Cogen #RevNeutral RevThreshold "
-    "RevVReg RevBand RevR RevX Rev_Z",
+    "RevVReg RevBand RevR RevX Rev_Z RevDelay TapDelay #InverseTime",
     "invcontrol": "$DERList $Mode $CombiMode $VVC_Curve1 $VoltWatt_Curve $VoltWattCH_Curve "
     "$VoltWattYAxis $RefReactivePower $MonVoltageCalc $MonBus $MonBusesVBase VSetPoint",
     "expcontrol": "$PVSystemList VReg Slope QBias VRegMin VRegMax QMaxLead QMaxLag #PreferQ",

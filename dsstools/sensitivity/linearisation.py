@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -13,9 +12,11 @@ from dsstools.feeder.feeder import Feeder
 from dsstools.io import Layout
 from dsstools.model.algebra import Flags, Indices, Reals
 from dsstools.model.equations import Equations
-from dsstools.model.factors import Factors, factorise
+from dsstools.model.factors import Factors
 from dsstools.sensitivity.product import product
 from dsstools.sensitivity.sites import Sites
+
+_TOO_MUCH_ROUND_OFF = 1e-4
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,10 +72,10 @@ class Linearisation:
     inputs: Mapping[str, Input]
     options: Mapping[str, Any]
 
-    @cached_property
+    @property
     def factors(self) -> Factors:
         """The factors of J."""
-        return factorise(self.equations.jacobian, self.equations.network.nodes.labels)
+        return self.equations.factors
 
     @property
     def layouts(self) -> dict[str, Layout]:
@@ -116,6 +117,11 @@ class Linearisation:
     def notes(self) -> list[str]:
         """What the user should know of these matrices, a line each."""
         notes = []
+        if (error := self.factors.round_off) > _TOO_MUCH_ROUND_OFF:
+            notes.append(
+                f"round-off may reach {100 * error:.2g} % in some entries: the Jacobian is nearly "
+                "singular (a switch in a floating section, or a circuit close to collapse)"
+            )
         for name, side in (*self.outputs.items(), *self.inputs.items()):
             if side.undefined.any():
                 notes.append(

@@ -119,7 +119,7 @@ def _read_ders(table: Table) -> Group:
     base_v, delta = device_base_v(table), table["conn"] == 1
     power = _power_in_yprim(table, base_v) * np.where(delta, 3, 1)
     base_v = base_v * np.where(delta & np.isin(table["phases"], (2, 3)), np.sqrt(3), 1)
-    balanced = (table["Balanced"] == 1) & (table["phases"] == 3)
+    balanced = (table["Balanced"] != 0) & (table["phases"] == 3)
     return Group(table, power, base_v, der_laws(table), _band(table), balanced)
 
 

@@ -41,6 +41,7 @@ def build_elements(
     in_series = [~t["shunt"] if t.kind in DELIVERY else np.zeros(len(t), bool) for t in tables]
     return Elements(
         names=np.concatenate([table.names for table in tables]),
+        kinds=np.repeat(np.array([t.kind for t in tables], object), [len(t) for t in tables]),
         in_series=np.concatenate(in_series),
         conductors=conductors,
         incidence=incidence,

@@ -79,7 +79,7 @@ def der_laws(table: Table) -> Laws:
             (model == 7, (current_limited, _regions(-limited, CONSTANT, CONSTANT, CONSTANT))),
         ]
     else:
-        limits = (model == 1) & (table["LimitCurrent"] == 1)
+        limits = (model == 1) & (table["LimitCurrent"] != 0)
         scale = np.where(lone_delta, np.sqrt(3), 1)[:, None]
         if table.kind == "pvsystem":
             law = _regions(limited / scale, CONSTANT, CONSTANT, CONSTANT)
