@@ -1,0 +1,1 @@
+"""The formulations of the papers, dense as published, to compare the engine with."""
