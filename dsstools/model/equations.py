@@ -23,11 +23,12 @@ from dsstools.model.algebra import (
     widely_linear,
 )
 from dsstools.model.devices import BranchFlow, branch_flow
+from dsstools.model.factors import Factors, factorise
 from dsstools.model.network import Network, OperatingPoint
 
 # PV buses that hold the same voltage would make J singular. This droop, in pu over a unit's whole
 # var range, shares the vars between them and is far too small to show in any voltage.
-_DROOP = 1e-12
+DROOP = 1e-12
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,11 +59,14 @@ class Equations:
 
     @cached_property
     def mismatch(self) -> Complexes:
-        """F, in A at each node."""
+        """F, in A at each node.
+
+        It is summed element by element. A switch's round-off is then equal and opposite at its
+        ends and moves no voltage, whereas in Y·V it would be a current to ground.
+        """
         elements, branches = self.network.elements, self.network.devices.branches
-        injected = branches.real_scatter @ self.flow.current.view(float)
-        drawn = elements.admittance @ self.point.voltage - elements.source_current
-        return drawn - injected.view(complex)
+        drawn = elements.real_scatter @ self.conductor_currents.view(float)
+        return (drawn - branches.real_scatter @ self.flow.current.view(float)).view(complex)
 
     @cached_property
     def by_voltage(self) -> sparse.csr_array:
@@ -95,8 +99,13 @@ class Equations:
             return self.by_voltage.tocsc()
         by_vars = self.by_power[:, 2 * pv.device[active] + 1]
         reading = pv.monitors.by_voltage(self.point.voltage)[active]
-        droop = diagonal(_DROOP / (pv.highest_var - pv.lowest_var)[active])
+        droop = diagonal(DROOP / (pv.highest_var - pv.lowest_var)[active])
         return sparse.block_array([[self.by_voltage, by_vars], [reading, droop]], format="csc")
+
+    @cached_property
+    def factors(self) -> Factors:
+        """The factors of J."""
+        return factorise(self.jacobian, self.network.nodes.labels)
 
     @property
     def order(self) -> int:

@@ -1,0 +1,52 @@
+"""The load flow from a flat start."""
+
+import numpy as np
+
+from dsstools.feeder.feeder import Feeder
+from dsstools.powerflow.moving import AGREEMENT_PU, check_options, moved, solution_notes
+from dsstools.powerflow.newton import flat_start, solve
+from dsstools.powerflow.regulation import at_neutral, regulate
+from dsstools.powerflow.result import PowerFlow, label_flow
+
+
+def power_flow(
+    feeder: Feeder, *, regulators: str = "hold", tolerance: float = 1e-10, max_iterations: int = 500
+) -> PowerFlow:
+    """Solve a feeder by Newton's method on current injections, from a flat start.
+
+    The feeder's voltages and the vars of its PV buses play no part. Capacitors stay as they are.
+
+    Args:
+        feeder: From `load`, `from_opendss` or `update`.
+        regulators: `hold` keeps the feeder's taps. `control` starts them at neutral and lets the
+            RegControls act, so they may end on other taps within the same bands.
+        tolerance: It stops when a step moves no voltage by more than this, in pu.
+        max_iterations: The most steps in one solve. Each round of tap changes is a new solve.
+
+    Raises:
+        NoSolutionError: It does not converge, or the regulators never settle.
+    """
+    check_options(feeder, regulators, tolerance, max_iterations)
+    network = at_neutral(feeder.network) if regulators == "control" else feeder.network
+    solution = solve(network, flat_start(network, feeder.point), tolerance, max_iterations)
+    if regulators == "control":
+        solution = regulate(solution, tolerance, max_iterations)
+    network, point = solution.equations.network, solution.equations.point
+    notes = solution_notes(solution, regulators, tolerance)
+    apart = np.abs(point.voltage - feeder.point.voltage) / network.nodes.base_v
+    same_taps = np.array_equal(network.taps.position, feeder.network.taps.position)
+    agrees = same_taps and bool(apart.max() <= AGREEMENT_PU)
+    if same_taps and not agrees and feeder.script is not None:
+        notes.append(
+            f"OpenDSS's voltages differ by up to {apart.max():.2g} pu, at "
+            f"{network.nodes.labels[apart.argmax()]}. The circuit may have several solutions, or "
+            "OpenDSS may have stopped short of this one"
+        )
+    solved = moved(feeder, solution.equations, notes, keeps_script=agrees, voltages="load flow")
+    return label_flow(
+        solved,
+        regulators=regulators,
+        tolerance_pu=float(tolerance),
+        iterations=solution.iterations,
+        last_step_pu=solution.error_pu,
+    )

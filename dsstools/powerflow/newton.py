@@ -1,0 +1,171 @@
+"""Solve the current balance F = 0 with the taps held.
+
+Progress is judged by the step that the same factors give from the new point, and not by F itself
+(Deuflhard's natural monotonicity test). That step is in pu at every node, whereas F is in amperes
+and is ruled by the switches.
+"""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from itertools import islice
+from typing import NamedTuple
+
+import numpy as np
+
+from dsstools.errors import NoSolutionError, listing
+from dsstools.model.algebra import diagonal, real_form
+from dsstools.model.equations import Equations
+from dsstools.model.factors import Factors, factorise
+from dsstools.model.network import Network, OperatingPoint
+from dsstools.powerflow.steps import Step, Stepper
+
+_PARTS = 0.5 ** np.arange(11)  # of a step, tried in turn
+_NEWTON_STEPS = 30  # before it counts as stuck
+_RELAXED_STEPS = 40
+_GOOD_CONTRACTION = 0.1  # While steps shrink this fast, new factors cost more than they save.
+_ROUND_OFF = 32 * np.finfo(float).eps
+
+
+class Solution(NamedTuple):
+    """A solved operating point."""
+
+    equations: Equations
+    iterations: int
+    error_pu: float  # the last correction
+
+
+class _Iterate(NamedTuple):
+    equations: Equations
+    step: Step  # the next one
+    settled: bool = False  # round-off leaves nothing to gain
+
+
+def flat_start(network: Network, point: OperatingPoint) -> OperatingPoint:
+    """The voltages if every device were the admittance that it is at 1 pu, with idle PV buses.
+
+    One linear solve carries the sources through every ratio and phase shift. Nothing of the
+    point's voltages or of its PV buses' vars is used.
+    """
+    pv, power = network.pv_buses, point.power.copy()
+    power[pv.device] = power[pv.device].real + 1j * np.clip(0, pv.lowest_var, pv.highest_var)
+    start = OperatingPoint(np.zeros(network.size, complex), power, np.zeros(len(pv.device), bool))
+    source = network.elements.source_current.view(float)
+    return replace(start, voltage=_rated_factors(network, start).solve(source).view(complex))
+
+
+def solve(
+    network: Network,
+    start: OperatingPoint,
+    tolerance: float,
+    max_iterations: int,
+    near: Equations | None = None,
+) -> Solution:
+    """Iterate until a step moves no voltage by more than `tolerance` pu.
+
+    `near` is the same network at a point close by. With it, factors are kept while they serve.
+    """
+    best = Equations(network, replace(start, regulating=np.zeros_like(start.regulating)))
+    least = np.inf
+    with np.errstate(all="ignore"):  # A step that overflows is refused, like any bad step.
+        iterates = islice(_iterates(best, near), max_iterations)
+        for count, (equations, step, settled) in enumerate(iterates, 1):
+            if step.largest <= tolerance or settled:
+                point = replace(step.taken(equations).point, regulating=step.regulating)
+                return Solution(Equations(network, point), count, step.largest)
+            if step.largest < least:
+                best, least = equations, step.largest
+    raise NoSolutionError(
+        f"the load flow does not converge in {max_iterations} iterations: at best, "
+        f"{describe_mismatch(best)}.\nThe load may be more than the network can carry, or a device "
+        "may sit where its model jumps, at vminpu or vmaxpu."
+    )
+
+
+def describe_mismatch(equations: Equations) -> str:
+    """Name the node whose currents miss balance by the most power, and the devices on it."""
+    network, amps = equations.network, np.abs(equations.mismatch)
+    node = np.argmax(amps * network.nodes.base_v)
+    devices = network.devices.names[(network.devices.nodes == node).any(axis=1)]
+    there = f" ({listing(devices, 3)})" if len(devices) else ""
+    return f"the worst mismatch is {amps[node]:.3g} A, at {network.nodes.labels[node]}{there}"
+
+
+def _iterates(start: Equations, near: Equations | None) -> Iterator[_Iterate]:
+    """Newton's method, tried afresh from points along a slower and surer iteration."""
+    yield from islice(_newton(start, near), _NEWTON_STEPS)
+    relaxed = _relax(start)
+    while True:
+        for iterate in islice(relaxed, _RELAXED_STEPS):
+            yield iterate
+        yield from islice(_newton(iterate.equations, None), _NEWTON_STEPS)
+
+
+def _newton(equations: Equations, near: Equations | None) -> Iterator[_Iterate]:
+    """Damped Newton steps, until J is singular."""
+    keep_below = _GOOD_CONTRACTION if near else 0.0
+    try:
+        linearised = near if near and not near.regulating.size else equations
+        stepper = Stepper(linearised, linearised.factors)
+        step, fresh = stepper(equations), linearised is equations
+        yield _Iterate(equations, step)
+        while np.isfinite(step.length):
+            trial = step.taken(equations)
+            following = stepper(trial)
+            contraction = following.length / step.length
+            if contraction < 0.5:
+                equations = trial
+            elif _is_round_off(equations) and _is_round_off(trial):
+                yield _Iterate(trial, following, settled=True)
+            elif fresh:
+                equations = _damped(equations, step, stepper)
+            fresh = not contraction < keep_below
+            if fresh:
+                stepper = Stepper(equations, equations.factors)
+            step = stepper(equations) if fresh else following
+            yield _Iterate(equations, step)
+    except NoSolutionError:
+        return
+
+
+def _damped(equations: Equations, step: Step, stepper: Stepper) -> Equations:
+    """The longest part of the step that makes progress.
+
+    If none does, a kink or a jump is just ahead. The shortest crosses it, for the next J to see.
+    """
+    for part in _PARTS:
+        trial = step.taken(equations, part)
+        if stepper(trial).length <= (1 - part / 4) * step.length:
+            break
+    return trial
+
+
+def _relax(equations: Equations) -> Iterator[_Iterate]:
+    """The fixed-point iteration that OpenDSS uses, shortened whenever it overshoots.
+
+    It needs no derivative, so it passes the folds and jumps at which Newton's method stalls.
+    """
+    factors = _rated_factors(equations.network, equations.point)
+    part, before = 1.0, None
+    while True:
+        step = Stepper(equations, factors)(equations)
+        yield _Iterate(equations, step)
+        overshot = before is not None and np.vdot(before.per_unit, step.per_unit).real < 0
+        part = part / 2 if overshot else min(1.25 * part, 1.0)
+        equations, before = step.taken(equations, part), step
+
+
+def _rated_factors(network: Network, point: OperatingPoint) -> Factors:
+    """The factors of Y, with each device as its admittance at 1 pu."""
+    branches = network.devices.branches
+    drawn = -np.conj(point.power[branches.device]) * branches.share / branches.base_v**2
+    devices = branches.incidence.T @ diagonal(drawn) @ branches.sensing
+    return factorise(real_form(network.elements.admittance + devices).tocsc(), network.nodes.labels)
+
+
+def _is_round_off(equations: Equations) -> bool:
+    """Whether the mismatch at every node is lost in the terms that are summed to make it."""
+    elements, branches = equations.network.elements, equations.network.devices.branches
+    seen = np.abs(elements.incidence @ equations.point.voltage)
+    terms = elements.incidence.T @ (abs(elements.primitive) @ seen)
+    terms += abs(branches.incidence).T @ np.abs(equations.flow.current)
+    return bool((np.abs(equations.mismatch) <= _ROUND_OFF * terms).all())

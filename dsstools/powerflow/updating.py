@@ -1,0 +1,116 @@
+"""New operating points without the script (Algorithm 1 of Maharjan et al.)."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from dsstools.errors import InputError, listing
+from dsstools.feeder.feeder import Feeder
+from dsstools.model.algebra import Complexes
+from dsstools.model.equations import Equations
+from dsstools.model.network import Network, OperatingPoint
+from dsstools.powerflow import changes
+from dsstools.powerflow.changes import Amounts
+from dsstools.powerflow.moving import check_options, moved, solution_notes
+from dsstools.powerflow.newton import describe_mismatch, solve
+from dsstools.powerflow.regulation import regulate, restless
+from dsstools.powerflow.steps import Stepper
+
+_FAR_PU = 1e-3
+_FAR_PART = 0.01  # of all the devices' power, missing at one node
+
+
+def update(
+    feeder: Feeder,
+    *,
+    load_scale: float = 1.0,
+    load_kw: Amounts = None,
+    load_kvar: Amounts = None,
+    der_kw: Amounts = None,
+    der_kvar: Amounts = None,
+    taps: Amounts = None,
+    voltages: pd.DataFrame | None = None,
+    regulators: str = "hold",
+    tolerance: float = 1e-10,
+    max_iterations: int = 500,
+) -> Feeder:
+    """A new feeder, solved after some changes. The old one stays as it is.
+
+    Changes map names to new values, and what is not named keeps its value: new kW leave the kvar
+    as they were. Capacitors stay as they are.
+
+    Args:
+        feeder: From `load`, `from_opendss`, `power_flow` or an earlier `update`.
+        load_scale: Multiplies the present kW and kvar of every load, before those named are set.
+        load_kw: What loads and induction machines draw at their rated voltage.
+        load_kvar: The same, for vars.
+        der_kw: What generators, PV systems and storage supply, before a control curtails it.
+        der_kvar: The vars that they supply, where no control sets them.
+        taps: Positions in steps from the middle of the range, as in `Feeder.taps`.
+        voltages: `vm_pu` and `va_deg` for every node, as from a state estimator. They are taken
+            as they are, in place of a solve.
+        regulators: `hold` keeps the taps, and `control` lets the RegControls move them from there.
+        tolerance: As for `power_flow`.
+        max_iterations: As for `power_flow`.
+
+    Raises:
+        InputError: A name is unknown, or a value cannot be used.
+        NoSolutionError: The load flow does not converge, or the regulators never settle.
+    """
+    check_options(feeder, regulators, tolerance, max_iterations)
+    scale = changes.as_number(load_scale)
+    if not 0 <= scale < np.inf:
+        raise InputError(f"load_scale must be a number from 0 up, not {load_scale!r}")
+    power = changes.changed_power(
+        feeder, scale, load_kw=load_kw, load_kvar=load_kvar, der_kw=der_kw, der_kvar=der_kvar
+    )
+    network, point = changes.changed_taps(feeder.network, taps), replace(feeder.point, power=power)
+    if voltages is None:
+        near = feeder.equations if network is feeder.network else None
+        solution = solve(network, point, tolerance, max_iterations, near)
+        if regulators == "control":
+            solution = regulate(solution, tolerance, max_iterations)
+        equations, notes = solution.equations, solution_notes(solution, regulators, tolerance)
+    elif regulators == "control":
+        raise InputError("regulators cannot act on given voltages: give the taps with them")
+    else:
+        point = replace(point, voltage=changes.given_voltages(feeder, voltages))
+        equations, notes = _estimated(network, point)
+    if regulators == "hold" and (names := restless(equations)).size:
+        notes.append(f'{listing(names, 4)}: out of band, but held: see regulators="control"')
+    return moved(
+        feeder,
+        equations,
+        [*notes, *_dispatch_notes(feeder, power)],
+        voltages="load flow" if voltages is None else "given",
+        load_multiplier=feeder.conditions["load_multiplier"] * scale,
+    )
+
+
+def _estimated(network: Network, point: OperatingPoint) -> tuple[Equations, list[str]]:
+    """The equations at given voltages, with the PV buses' vars that a Newton step from there has."""
+    held = Equations(network, replace(point, regulating=np.zeros_like(point.regulating)))
+    step = Stepper(held, held.factors)(held)
+    point = OperatingPoint(point.voltage, step.taken(held).point.power, step.regulating)
+    equations = Equations(network, point)
+    missing = np.abs(equations.mismatch * point.voltage).max()
+    if step.largest <= _FAR_PU and missing <= _FAR_PART * np.abs(equations.flow.power).sum():
+        return equations, []
+    return equations, [
+        f"the given voltages are up to {step.largest:.2g} pu from a solution, and "
+        f"{describe_mismatch(equations)}. Check the loads and taps. Sensitivities to taps, and of "
+        "currents, flows and losses, suffer most"
+    ]
+
+
+def _dispatch_notes(feeder: Feeder, power: Complexes) -> list[str]:
+    """Name the inverters whose control was read for other watts than they now have."""
+    network, before = feeder.network, feeder.point.power.real
+    names, holders = network.devices.names, network.pv_buses.device
+    stale = [k for k in holders if power[k].real != before[k] and "generator." not in names[k]]
+    for units in network.responses:
+        turned = np.sign(power.real[units.device]) != np.sign(before[units.device])
+        stale += [k for k in units.device[turned] if names[k].startswith("storage.")]
+    what = "the control keeps the curve and var limits that it had at the script's kW"
+    return [f"{listing(names[stale], 4)}: {what}"] if stale else []
