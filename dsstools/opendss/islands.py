@@ -7,6 +7,7 @@ it is switched off. That holds it at exactly 0 V, and leaves the buses as the sc
 """
 
 from collections.abc import Iterator
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -32,10 +33,9 @@ class Islands:
         dss = self._dss
         self.restore()
         dead = _dead_mask(dss)
-        self.dead = ()
-        if not dead.any():
+        self.dead = _names(dss, dead)
+        if not self.dead:
             return
-        self.dead = tuple(name.lower() for name in np.array(dss.Circuit.YNodeOrder())[dead])
         for kind in _INJECTORS:
             self._switched_off += [name for name in enabled(dss, kind) if dead[_nodes(dss)].all()]
         for name in self._switched_off:
@@ -57,9 +57,14 @@ class Islands:
 
     def have_changed(self) -> bool:
         """Whether controls opened or closed something that changes which nodes are dead."""
-        dead = _dead_mask(self._dss)
-        names = np.array(self._dss.Circuit.YNodeOrder())[dead] if dead.any() else []
-        return {name.lower() for name in names} != set(self.dead)
+        return set(_names(self._dss, _dead_mask(self._dss))) != set(self.dead)
+
+    def buses_led_by_a_dead_node(self) -> list[str]:
+        """The engine takes a bus's voltage base from the first of its nodes."""
+        nodes = self._dss.Circuit.AllNodeNames() if self.dead else []
+        first = {node.rpartition(".")[0]: node for node in reversed(nodes)}
+        dead = set(self.dead)
+        return [bus for bus, node in first.items() if node in dead]
 
 
 def voltage_sources(dss: Any) -> Iterator[str]:
@@ -75,6 +80,12 @@ def _nodes(dss: Any) -> NDArray[np.intp]:
     """The active element's nodes, counted from 0, without ground."""
     nodes = np.array(dss.CktElement.NodeRef(), dtype=np.intp)
     return nodes[nodes > 0] - 1
+
+
+def _names(dss: Any, chosen: NDArray[np.bool_]) -> tuple[str, ...]:
+    if not chosen.any():
+        return ()
+    return tuple(name.lower() for name in compress(dss.Circuit.YNodeOrder(), chosen))
 
 
 def _dead_mask(dss: Any) -> NDArray[np.bool_]:

@@ -139,7 +139,7 @@ class Playback:
         self.bases_computed = True
         self.bases_fixed.clear()
         # A dead bus got an arbitrary base, which would stay if a switch were closed later.
-        for bus in {node.rpartition(".")[0] for node in self.islands.dead}:
+        for bus in self.islands.buses_led_by_a_dead_node():
             dss.Text.Command(f'setkvbase bus="{bus}" kvln=0')
 
     def _solve(self) -> None:

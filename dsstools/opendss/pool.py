@@ -9,6 +9,7 @@ import subprocess
 import sys
 import tempfile
 import threading
+import time
 from collections.abc import Callable
 from pathlib import Path
 from typing import IO, Any, cast
@@ -65,26 +66,26 @@ class Worker:
         request = pickle.dumps((function, args, kwargs), pickle.HIGHEST_PROTOCOL)
         if len(request) > _LARGE_REQUEST_BYTES:
             self._uses_left = 0
-        late = threading.Event()
+        replies: list[bytes] = []
 
-        def give_up() -> None:
-            late.set()
-            self._process.kill()
+        def exchange() -> None:
+            with contextlib.suppress(EOFError, OSError, ValueError):
+                send(self._requests, request)
+                replies.append(receive(self._replies))
 
-        timer = threading.Timer(min(seconds, threading.TIMEOUT_MAX), give_up)
-        timer.daemon = True
+        # On Windows, neither a time limit nor Ctrl-C can break into the reading of a pipe.
+        waiting = threading.Thread(target=exchange, daemon=True)
+        deadline = time.monotonic() + seconds
         try:
-            timer.start()
-            send(self._requests, request)
-            reply = receive(self._replies)
-        except (EOFError, OSError):
-            raise self._stopped(seconds if late.is_set() else None) from None
-        except BaseException:  # Ctrl-C: the reply would reach the next caller.
+            waiting.start()
+            while waiting.is_alive() and time.monotonic() < deadline:
+                waiting.join(0.05)
+        except BaseException:  # The reply would reach the next caller.
             self.interrupt()
             raise
-        finally:
-            timer.cancel()
-        error, result = pickle.loads(reply)
+        if not replies:
+            raise self._stopped(seconds if waiting.is_alive() else None)
+        error, result = pickle.loads(replies.pop())
         if error:
             if "access violation" in str(error).lower():  # Caught, but its memory may be damaged.
                 self._uses_left = 0

@@ -99,14 +99,16 @@ def _solve_with_bases(run: Playback) -> list[str]:
 def _solve(run: Playback) -> None:
     """Solve until the switches, fuses and relays leave the same nodes energised."""
     for _ in range(_MOST_SWITCHINGS):
-        solve_tightly(run.dss)
-        if not run.islands.have_changed():
-            return
+        try:
+            solve_tightly(run.dss)
+            if not run.islands.have_changed():
+                return
+        except NoSolutionError:  # A new island may be what kept it from converging.
+            if not run.islands.have_changed():
+                raise
         before = set(run.islands.dead)
         run.islands.isolate()
         for node in run.islands.dead:
             if node not in before:
-                run.notes.add(
-                    "a fuse, relay or switch opened in the last solve, and cut off {}", node
-                )
+                run.notes.add("a fuse, relay or switch opened while solving, and cut off {}", node)
     raise NoSolutionError("the circuit's switches and protective devices never come to rest")

@@ -10,7 +10,7 @@ from dss_python_backend import ffi, lib
 from dsstools.errors import InputError
 from dsstools.opendss.live.layout import Layout, find_layout
 from dsstools.opendss.live.records import Record, Recorder, doubles, highest_volts, text_of
-from dsstools.opendss.live.replica import NETWORK, OPTIONS, Replica
+from dsstools.opendss.live.replica import ABSENT, MATRICES, NETWORK, OPTIONS, Replica
 from dsstools.opendss.pool import acquire
 from dsstools.opendss.script import DEFAULT_LIMITS, Limits, Script
 from dsstools.opendss.script.policy import LIBRARY_PROPERTIES
@@ -79,6 +79,8 @@ def _replica(context: Any) -> Replica:
     _refuse_what_cannot_be_copied([*general, *elements])
     _refuse_frozen_curtailment(items, elements, options)
     for k, (item, record) in enumerate(zip(items, elements, strict=True)):
+        if record.kind == "line" and record.values["r1"] != ABSENT and _layout().is_stale(item):
+            record.values.update(dict.fromkeys(MATRICES, ABSENT))
         if fresh and record.kind in NETWORK and record.values["enabled"] == "Yes":
             elements[k] = replace(record, primitive=doubles(lib.Alt_CE_Get_YPrim, item))
     buses, magnitudes = {}, {}

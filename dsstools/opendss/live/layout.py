@@ -1,8 +1,9 @@
 """What the engine's objects look like from outside. Found once, by experiment in a child process.
 
 A few facts that decide a circuit have no getter: whether an inverter or load keeps its power
-factor, the vars that were asked of an inverter, and whether a switch has obeyed its last order.
-They are read from the object's memory, where setting them on a sample object leaves its mark.
+factor, the vars that were asked of an inverter, whether a line's matrices are up to date, and
+whether a switch has obeyed its last order. They are read from the object's memory, at the place
+where changing them on a sample object leaves its mark.
 """
 
 import contextlib
@@ -24,6 +25,7 @@ class Layout:
     asked_kvar: dict[str, int]
     keeps_kvar: dict[str, int]
     load_keeps_pf: int
+    line_is_stale: int
     switch_state: int
 
     def vars_of(self, kind: str, item: Any) -> float | None:
@@ -36,6 +38,10 @@ class Layout:
     def keeps_pf(self, load: Any) -> bool:
         """Whether a load has vars under a shape of actual kilowatts."""
         return bool(_memory(load)[self.load_keeps_pf])
+
+    def is_stale(self, line: Any) -> bool:
+        """Whether a line's matrices are yet to be computed from its sequence impedances."""
+        return bool(_memory(line)[self.line_is_stale])
 
     def state_of(self, switch_control: Any) -> str:
         """The state in which a SwtControl last put its switch."""
@@ -65,9 +71,10 @@ def find_layout(dss: Any) -> Layout:
         keeps[kind] = _flag(after(kind, "pf=1"), after(kind, "kvar=0"), (0, 1))
         asked[kind] = after(kind, f"kvar={_ASKED_KVAR}").index(struct.pack("d", _ASKED_KVAR))
     load = _flag(after("load", "kvar=0 kw=1"), after("load", "pf=1"), (0, 1))
+    line = _flag(after("line", "length=1"), after("line", "r1=0.058"), (0, 1))
     closed = after("swtcontrol", "switchedobj=line.sample state=close action=open")
     opened = after("swtcontrol", "state=open")
-    return Layout(properties, asked, keeps, load, _flag(closed, opened, (_CLOSED, _OPEN)))
+    return Layout(properties, asked, keeps, load, line, _flag(closed, opened, (_CLOSED, _OPEN)))
 
 
 def _memory(item: Any) -> bytes:

@@ -34,7 +34,7 @@ _NOT_READ_OF = {
     "priceshape": _SHAPE,
     "xycurve": "points x y",
     "linegeometry": "cond wire x h units spacing wires cncable tscable cncables tscables",
-    "line": "wires cncables tscables",
+    "line": "b1 b0 wires cncables tscables",
     "transformer": _WINDING,
     "autotrans": _WINDING,
     "xfmrcode": _WINDING,
@@ -183,7 +183,7 @@ def _matrix(item: Any, position: int) -> str:
 
 def _from_json(kind: str, data: dict[str, Any]) -> dict[str, str]:
     data = {name.lower(): value for name, value in data.items()}
-    values = {}
+    values: dict[str, str] = {}
     if kind in ("line", "linegeometry"):
         conductors = [name.partition(".") for name in data.get("conductors") or () if name]
         for k, (group, _, name) in enumerate(conductors):

@@ -37,7 +37,9 @@ OPTIONS = (*_BEFORE_ELEMENTS, *_OF_A_POWER_FLOW, "defaultbasefrequency", "voltag
 NETWORK = ("line", "transformer", "autotrans", "capacitor", "reactor", "fault", "vsource")
 _DEFINED_FIRST = ("wiredata", "cndata", "tsdata", "linespacing")
 _SIZES = ("phases", "nconds", "nphases", "windings", "npts", "numsteps", "numharm")
-_IMPEDANCES = ("r1", "x1", "r0", "x0", "c1", "c0", "b1", "b0", "rmatrix", "xmatrix", "cmatrix")
+ABSENT = "----"  # How the engine shows a property that does not apply.
+MATRICES = ("rmatrix", "xmatrix", "cmatrix")
+_SEQUENCE = ("r1", "x1", "r0", "x0", "c1", "c0")
 # Ways to give what other properties show in full, and states that the next solve decides anew.
 _NOT_COMPARED = {
     "line": ("linecode",),
@@ -90,13 +92,18 @@ class Replica:
             _reconcile(dss, recorder, made[record.label], record)
         pairs = list(zip(recorder.elements(), self.elements, strict=True))
         for item, record in pairs:
-            _reconcile(dss, recorder, item, record)
+            _reconcile(dss, recorder, item, record, MATRICES if _by_sequence(record) else ())
         for item, record in pairs:  # Last, as a control moves its switch whenever it is edited.
             for conductor in set(open_conductors(item)) - set(record.opened):
                 lib.Alt_CE_Close(item, *conductor)
             for conductor in record.opened:
                 lib.Alt_CE_Open(item, *conductor)
         dss.Solution.BuildYMatrix(2, True)
+        for item, record in pairs:  # The API can set the matrices of such a line, and only them.
+            if _by_sequence(record) and record.values["rmatrix"] != ABSENT:
+                _reconcile(dss, recorder, item, record, _SEQUENCE)
+        if dss.YMatrix.SystemYChanged():
+            dss.Solution.BuildYMatrix(2, True)
         for item, record in pairs:
             _prove_primitive(item, record)
         return self._set_buses(dss)
@@ -165,17 +172,24 @@ def _set(dss: Any, verb: str, record: Record, names: list[str]) -> None:
         value = record.values.get(name, "").strip()
         if value.startswith(("[", "(")):
             value = value[1:-1].strip(", ")
-        if value and value != "----":
+        if value and value != ABSENT:
             words.append(f"{name}={Parameter('', value)}")
     with contextlib.suppress(DSSException):
         dss.Text.Command(" ".join(words))
 
 
-def _reconcile(dss: Any, recorder: Recorder, item: Any, record: Record) -> None:
+def _by_sequence(record: Record) -> bool:
+    """Whether it is a line whose matrices are computed when the system's is."""
+    return record.kind == "line" and record.values["r1"] != ABSENT
+
+
+def _reconcile(
+    dss: Any, recorder: Recorder, item: Any, record: Record, besides: tuple[str, ...] = ()
+) -> None:
     """Set again what reads differently, until nothing does."""
-    skipped = set(_NOT_COMPARED.get(record.kind, ()))
+    skipped = {*_NOT_COMPARED.get(record.kind, ()), *besides}
     if record.values.get("geometry") or record.values.get("spacing"):
-        skipped.update(_IMPEDANCES)  # They are computed with the matrix, and compared with it.
+        skipped.update(_SEQUENCE, MATRICES)  # The admittance matrix is compared instead.
 
     def differences() -> dict[str, str]:
         copy = recorder.record(item, wired=False).values

@@ -1,0 +1,102 @@
+import _thread
+import subprocess
+import sys
+import threading
+import time
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
+import psutil
+import pytest
+
+from dsstools.errors import InputError
+from dsstools.opendss.script import Limits
+from tests.opendss.scripting import CLEAN, ask, die, opened, process, sleep
+
+ROOT = Path(__file__).parents[2]
+
+
+def test_a_reused_worker_remembers_nothing():
+    with opened(CLEAN + "Set earthmodel=carson\nvar @x=1") as first:
+        worker = first.call(process)
+    with opened("New Circuit.other") as second:
+        assert second.call(process) == worker
+        answers = [second.call(ask, c) for c in ("get frequency", "get earthmodel", "var @x")]
+        assert answers == ["60", "Deri", "@x"]
+    with pytest.raises(RuntimeError, match="closed"):
+        first.call(process)
+
+
+def test_sessions_in_threads_are_independent():
+    def load_kw(kw):
+        with opened(CLEAN, commands=[f"Load.shop.kW={kw}"]) as session:
+            return session.call(ask, "? load.shop.kw")
+
+    with ThreadPoolExecutor(2) as threads:
+        assert list(threads.map(load_kw, range(1, 7))) == list("123456")
+
+
+def test_an_engine_error_in_a_call_leaves_the_session_usable():
+    with opened(CLEAN) as session:
+        with pytest.raises(InputError, match="OpenDSS error 302"):
+            session.call(ask, "nonsense")
+        assert session.call(ask, "get hour") == "0"
+
+
+def test_a_crash_is_an_error_and_its_folder_is_removed():
+    with opened(CLEAN) as session:
+        _, scratch = session.call(process)
+        with pytest.raises(InputError, match=r"OpenDSS crashed \(exit status 3\)"):
+            session.call(die)
+    assert not scratch.exists()
+
+
+def test_an_endless_solve_is_stopped_at_its_line():
+    opened(CLEAN).close()  # So that the limit does not go on starting a worker.
+    with pytest.raises(InputError, match=r"line 13: OpenDSS was stopped after 1 s.*--max-seconds"):
+        opened(CLEAN + "Solve mode=duty number=2000000000", limits=Limits(seconds=1))
+
+
+def test_closing_from_another_thread_ends_the_call():
+    session = opened(CLEAN)
+    threading.Timer(0.1, session.close).start()
+    with pytest.raises(InputError):
+        session.call(sleep, 60)
+
+
+def test_ctrl_c_ends_the_child_and_the_next_session_works():
+    with opened(CLEAN) as session:
+        child, _ = session.call(process)
+        threading.Timer(0.1, _thread.interrupt_main).start()
+        with pytest.raises(KeyboardInterrupt):
+            session.call(sleep, 60)
+    assert not psutil.pid_exists(child)
+    with opened(CLEAN) as session:
+        assert session.call(ask, "get hour") == "0"
+
+
+def test_a_busy_child_dies_with_its_parent_which_imported_nothing_heavy():
+    program = (
+        "import sys; from dsstools.opendss.session import Session\n"
+        "assert not {'numpy', 'pandas', 'dss'} & set(sys.modules)\n"
+        "from tests.opendss.scripting import *\n"
+        "session = opened(CLEAN); print(*session.call(process), flush=True)\n"
+        "session.call(ask, 'solve mode=duty number=2000000000')"
+    )
+    with subprocess.Popen([sys.executable, "-c", program], stdout=subprocess.PIPE, cwd=ROOT) as run:
+        child, scratch = run.stdout.readline().decode().strip().split(" ", 1)
+        child = psutil.Process(int(child))
+        time.sleep(0.1)
+        run.kill()
+
+    def is_gone():
+        try:
+            return child.status() == psutil.STATUS_ZOMBIE
+        except psutil.NoSuchProcess:
+            return True
+
+    deadline = time.monotonic() + 20
+    while not is_gone() and time.monotonic() < deadline:
+        time.sleep(0.02)
+    assert is_gone()
+    assert not Path(scratch).exists()
