@@ -8,6 +8,7 @@ from dsstools.estimation.fit import Fit, Window
 ESTIMATED, IDEAL, OPEN, NO_FLOW, TOO_NOISY = "estimated", "ideal", "open", "no flow", "too noisy"
 
 _CLEARLY = 5  # standard errors
+_CANCELLED = 0.02  # of the apparent power
 _VISIBLE = 1e-6  # pu²: a smaller drop is not worth a warning
 
 
@@ -22,8 +23,17 @@ def statuses(fit: Fit, errors: np.ndarray, ideal: np.ndarray, window: Window) ->
     chance = min(0.9, 4 / np.sqrt(window.freedom + 1))
     scatters = abs(fit.slope @ share) < chance * np.sqrt(fit.slope**2 @ share)
     longest = fit.tree.sum_above(np.where(unclear, 0, abs(fit.impedance))).max()
-    cases = [ideal, np.isinf(errors) | (unclear & scatters), errors > longest]
+    no_flow = np.isinf(errors) | (unclear & scatters) | _two_valued(fit, share, ~unclear)
+    cases = [ideal, no_flow, errors > longest]
     return np.select(cases, [IDEAL, NO_FLOW, TOO_NOISY], ESTIMATED)
+
+
+def _two_valued(fit: Fit, share: np.ndarray, clear: np.ndarray) -> np.ndarray:
+    """Where r·P + x·Q all but cancels, so that a second likely impedance gives the same drop."""
+    apparent2 = abs(fit.flow) ** 2
+    energy, bend = fit.slope**2 @ share, (fit.slope * apparent2) @ share
+    largest = abs(fit.impedance[clear]).max(initial=0)
+    return (energy < (2 * _CANCELLED) ** 2 * apparent2 @ share) & (energy < -2 * bend * largest)
 
 
 def line_notes(
@@ -44,7 +54,7 @@ def line_notes(
         (left > 10 * np.median(left[1:])) & (left > 0.05 * drop + _VISIBLE) & window.repeats
     )
     findings = {
-        "cannot be identified, as no power flows there": status == NO_FLOW,
+        "cannot be identified, as no flow moves their voltage": status == NO_FLOW,
         "cannot be identified, as noise hides the voltage drop": status == TOO_NOISY,
         "have a standard error above 25 %": found & (errors > np.maximum(z, typical) / 4),
         "have a negative impedance (a regulator, or a wrong bus or sign?)": negative,

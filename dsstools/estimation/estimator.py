@@ -14,7 +14,11 @@ from dsstools.errors import InputError, listing, warn
 from dsstools.estimation import checks, selection
 from dsstools.estimation.fit import MODELS, Fit, Window, standard_errors
 from dsstools.estimation.inputs import Readings, read_lines, read_one_reading, read_readings
-from dsstools.estimation.matrices import ac_sensitivities, lossless_sensitivities
+from dsstools.estimation.matrices import (
+    ac_sensitivities,
+    lossless_sensitivities,
+    require_matrices_fit,
+)
 from dsstools.estimation.result import Estimate, base_ohm, by_bus
 from dsstools.estimation.sheet import Table
 from dsstools.estimation.topology import Tree, configurations, grow
@@ -78,6 +82,7 @@ class Estimator:
         self._lossless = model == "lindistflow"
         self._inputs = _files(lines)
         self._grid = read_lines(lines, source)
+        require_matrices_fit(len(self._grid.buses))
         self._trees = [grow(self._grid, opened) for opened in configurations(self._grid)]
         # Older readings weigh less than round-off.
         memory = math.ceil(math.log(1e-16, discount)) if discount < 1 else None
@@ -139,9 +144,11 @@ class Estimator:
     def _compare(self, window: Window, progress: Progress) -> tuple[selection.Ranking, int]:
         """Rank the configurations, and find the first reading since the last switching."""
         misfits, pairs, buses = [], [], len(self._grid.buses)
+        # One reading fits every configuration exactly, and only the signs choose among them.
+        physical = not (self._lossless and window.repeats)
         for done, tree in enumerate(self._trees, start=1):
             fit = self._fit(tree, window)
-            misfits.append(selection.misfit(fit, physical=not self._lossless))
+            misfits.append(selection.misfit(fit, physical=physical))
             pairs.append(selection.pair_misfit(fit))
             if progress:
                 progress(done, len(self._trees))
@@ -161,8 +168,8 @@ class Estimator:
             notes.append("one reading fits any configuration, and gives no standard errors")
         elif not lines["closed_certain"].all():
             notes.append(
-                f"the readings cannot tell {ranking.plausible.sum()} configurations apart, so these "
-                f"switches are in doubt: {listing(lines.index[~lines['closed_certain']])}"
+                f"the readings cannot tell {ranking.plausible.sum()} configurations apart, so "
+                f"these switches are in doubt: {listing(lines.index[~lines['closed_certain']])}"
             )
         notes += checks.line_notes(fit, errors, status, np.array(grid.lines)[tree.line], window)
         if not self._lossless:

@@ -133,6 +133,8 @@ def standard_errors(fit: Fit, window: Window) -> np.ndarray:
     degrees = max(freedom, 1)
     typical = np.median(own) * degrees / chdtri(degrees, 0.5)  # χ² has its median below its mean
     variance = (freedom * own + _POOLED_READINGS * typical) / (freedom + _POOLED_READINGS)
+    # The variance is itself uncertain, which widens the errors as it widens Student's t.
+    variance /= 1 - 2 * freedom / (freedom + _POOLED_READINGS) ** 2
     errors[flowing] = np.sqrt(variance * spread) / energy
     return errors
 

@@ -4,9 +4,21 @@ import numpy as np
 from scipy.sparse import block_array, coo_array, diags_array, eye_array
 from scipy.sparse.linalg import splu
 
+from dsstools.errors import InputError
 from dsstools.estimation.topology import Tree
+from dsstools.io.room import available_memory, human_size
 
 _PANEL = 64
+
+
+def require_matrices_fit(buses: int) -> None:
+    """Raise `InputError` unless memory holds both matrices, and a copy of each in bus order."""
+    if buses > 1000 and (needed := 4 * 8 * buses**2) > (free := available_memory()):
+        raise InputError(
+            f"the matrices of {buses} buses need about {human_size(needed)} of memory, and "
+            f"{human_size(free)} is available.\nEstimate each branch of the feeder by itself, with "
+            "its first bus as the source."
+        )
 
 
 def lossless_sensitivities(

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.ndimage import median_filter
 from scipy.special import fdtri, stdtrit
 
 from dsstools.estimation.fit import RESOLUTION, Fit, Window
@@ -78,7 +79,8 @@ def last_switching(pair_misfits: np.ndarray, buses: int) -> int:
     least = pair_misfits.min(axis=0)
     if not least.size:
         return 0
-    costs = np.log(pair_misfits / least) * np.minimum(1, 3 * np.median(least) / least)
+    usual = median_filter(least, 7, mode="mirror")
+    costs = np.log(pair_misfits / least) * np.minimum(1, 3 * usual / least)
     price = 0.5 + 20 * len(least) ** 0.5 / buses
     total, start = np.zeros(len(pair_misfits)), np.zeros(len(pair_misfits), int)
     for later, cost in enumerate(costs.T, start=1):

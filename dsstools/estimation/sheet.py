@@ -5,6 +5,7 @@ import csv
 import io
 import os
 import re
+import unicodedata
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -28,6 +29,7 @@ _BOMS = {
 }
 _MISSING = {"", "-", "--", "na", "n/a", "#n/a", "nan", "none", "null"}
 _SPELLINGS = str.maketrans("−–", "--", " '’\u00a0\u2009\u202f")
+_ACCOUNTING = re.compile(r"\([\d.,]+\)|[\d.,]+-")
 _EITHER_MARK = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
 _THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2}([.,])\d{3}(\1\d{3})*((?!\1)[.,]\d*)?")
 
@@ -55,7 +57,7 @@ class Sheet:
         except (TypeError, ValueError):
             pass
         codes, values = pd.factorize(cells.to_numpy(dtype=object).ravel(), use_na_sentinel=False)
-        texts = [as_text(value).translate(_SPELLINGS).lower() for value in values]
+        texts = [_plainly(as_text(value)) for value in values]
         marks = {_decimal_mark(text) for text in texts} - {""}
         numbers = np.empty(len(texts))
         for code, text in enumerate(texts):
@@ -71,7 +73,7 @@ def as_text(value: object) -> str:
     """A cell as trimmed text. A bus that pandas has read as 12.0 is 12."""
     if isinstance(value, float | np.floating) and float(value).is_integer():
         return str(int(value))
-    return "" if pd.isna(value) else str(value).strip()
+    return "" if pd.isna(value) else unicodedata.normalize("NFC", str(value).strip())
 
 
 def read_sheet(
@@ -172,6 +174,12 @@ def _without_filler(cells: pd.DataFrame) -> pd.DataFrame:
     return cells[~filler]
 
 
+def _plainly(text: str) -> str:
+    """A number without spaces, and with a leading minus where accountants write (1) or 1-."""
+    text = text.translate(_SPELLINGS).lower()
+    return "-" + text.strip("()-") if _ACCOUNTING.fullmatch(text) else text
+
+
 def _decimal_mark(text: str) -> str:
     """The decimal mark that this number proves, if any. 1,234 proves none."""
     marks = re.findall("[.,]", text)
@@ -184,7 +192,6 @@ def _number(text: str, marks: set[str]) -> float:
     """Read a number, given the decimal marks that its neighbours prove."""
     if text in _MISSING:
         return np.nan
-    text = re.sub(r"^\((.*)\)$|^([^-]+)-$", r"-\1\2", text)  # as accountants write a minus
     either = _EITHER_MARK.fullmatch(text)
     if either and len(marks) > 1:
         raise ValueError("is ambiguous, as the file has both decimal points and decimal commas")

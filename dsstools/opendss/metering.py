@@ -105,9 +105,9 @@ def read_meters(dss: Any, loads: dict[str, complex], buses: list[str], phases: i
     spread = abs(aligned - positive[:, None]).max(axis=1) / np.maximum(abs(positive), 1)
     if spread.max() > _UNBALANCE:
         raise InputError(
-            f"the feeder is not balanced: the phase voltages of bus {buses[spread.argmax()]} differ "
-            f"by {spread.max():.2%}.\nEach phase needs the same loads, and each line a transposed "
-            "impedance (r1, x1, r0 and x0)."
+            f"the feeder is not balanced: the phase voltages of bus {buses[spread.argmax()]} "
+            f"differ by {spread.max():.2%}.\nEach phase needs the same loads, and each line a "
+            "transposed impedance (r1, x1, r0 and x0)."
         )
     return positive
 

@@ -7,13 +7,14 @@ from dataclasses import dataclass, field
 import numpy as np
 import pandas as pd
 
-from dsstools.errors import InputError, listing, warn
+from dsstools.errors import InputError, listing
 from dsstools.estimation.result import base_ohm
 from dsstools.estimation.topology import require_radial
-from dsstools.feeder.catalog import bundled_folder, locate
+from dsstools.feeder.catalog import bundled_folder
+from dsstools.feeder.feeder import Feeder
+from dsstools.feeder.loading import load
 from dsstools.io import read_manifest, read_table, result_folder
 from dsstools.opendss import metering
-from dsstools.opendss.script import read_script, script_from_text
 from dsstools.opendss.session import Session
 from dsstools.studies.series_model import SeriesModel
 
@@ -54,7 +55,7 @@ class SimulatedReadings:
 
 
 def simulate_readings(
-    feeder: str | os.PathLike[str] | None = None,
+    feeder: Feeder | str | os.PathLike[str] | None = None,
     *,
     steps: int = 60,
     snr_db: float | None = None,
@@ -102,7 +103,7 @@ class Simulator:
 
     def __init__(
         self,
-        feeder: str | os.PathLike[str] | None = None,
+        feeder: Feeder | str | os.PathLike[str] | None = None,
         *,
         snr_db: float | None = None,
         load_variation: float = 0.1,
@@ -118,11 +119,11 @@ class Simulator:
         self._variation, self._random, self._time = load_variation, np.random.default_rng(seed), 0
         self._probes: dict[str, str] = {}
 
-        place = locate(bundled_folder() / "xu123" if feeder is None else feeder)
-        if place.master:
-            self._session = Session(read_script(place.master, commands=place.commands))
-        else:
-            self._session = Session(script_from_text(place.text or "", commands=place.commands))
+        if not isinstance(feeder, Feeder):
+            feeder = load(bundled_folder() / "xu123" if feeder is None else feeder)
+        if feeder.script is None:
+            raise InputError("this feeder has no script to solve again: load it from its files")
+        self._session = Session(feeder.script)
         try:
             self._circuit = self._session.call(metering.survey)
             self._model = SeriesModel.of(self._circuit)
@@ -132,8 +133,7 @@ class Simulator:
             raise
         self._opened = self._model.opened
         self.source, self.base_kv = self._model.grid.buses[0], self._model.base_kv
-        self.warnings = tuple(self._session.notes)
-        warn(self.warnings)
+        self.warnings = feeder.warnings
 
     @property
     def lines(self) -> pd.DataFrame:
@@ -157,9 +157,8 @@ class Simulator:
         given = [open_switches] if isinstance(open_switches, str) else open_switches
         names = {name.strip().lower().removeprefix("line.") for name in given}
         if unknown := sorted(names - number.keys()):
-            raise InputError(
-                f"there is no switch {listing(unknown)}. The feeder has {listing(number) or 'none'}."
-            )
+            known = listing(number) or "none"
+            raise InputError(f"there is no switch {listing(unknown)}. The feeder has {known}.")
         opened = tuple(number[name] for name in names)
         require_radial(grid, opened)
         states = {self._model.elements[at]: at not in opened for at in number.values()}

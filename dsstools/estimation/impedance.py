@@ -1,0 +1,194 @@
+"""Correct the impedance of lines that are metered at both ends (Alzaareer et al., 38 and 39).
+
+What enters a line at its two ends, less what its shunts take, is the series loss Īᴴ·Z·Ī. For one
+phase that is the paper's I²·R + j·I²·X. For several it fixes one factor on the model's R matrix and
+one on its X matrix.
+"""
+
+import difflib
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from dsstools.errors import InputError, listing, warn
+from dsstools.estimation.sheet import Sheet, Table, read_sheet
+from dsstools.feeder.feeder import Feeder
+from dsstools.feeder.loading import run_script, script_of
+from dsstools.model.algebra import GROUND, Complexes, Indices, Reals
+
+_VALUES = ("p1_kw", "q1_kvar", "vm1_pu", "p2_kw", "q2_kvar", "vm2_pu")
+_COLUMNS = ("r_factor", "x_factor", "r_factor_error", "x_factor_error", "readings", "status")
+_LEAST_LOSS = 1e-6  # as a part of the power carried
+_MOST_ERROR = 0.1  # of a factor, as a part of it
+_MOST_DROP_ERROR = 0.1  # as a part of the voltage across the line
+
+_CORRECTED, _DOUBTFUL = "corrected", "corrected, but its voltage drop disagrees"
+
+
+@dataclass(frozen=True)
+class _Line:
+    """A line's π model, and the nodes at its ends."""
+
+    name: str
+    nodes: Indices  # (2, conductors)
+    series: Complexes  # Z⁻¹
+    shunt: Complexes  # the admittance at each end
+
+
+def line_impedances(feeder: Feeder, measurements: Table) -> pd.DataFrame:
+    """The factors by which each metered line's resistance and reactance differ from the model's.
+
+    Args:
+        feeder: The model.
+        measurements: A file or a table with `line`, `phase`, `p1_kw`, `q1_kvar`, `vm1_pu`, `p2_kw`,
+            `q2_kvar`, `vm2_pu` and, for several instants, `time`. Power counts into the line at
+            both ends. `phase` is the node's number at the line's first bus.
+
+    Returns:
+        For each line, `r_factor` and `x_factor`, their standard errors, the number of complete
+        `readings`, and a `status`. Where that is not `corrected`, it gives the reason.
+    """
+    return _tabulate(feeder, measurements)[0]
+
+
+def correct_impedances(feeder: Feeder, measurements: Table) -> Feeder:
+    """The feeder solved again with the impedances that `line_impedances` finds.
+
+    A line whose readings do not fix its impedance is left as it is, with a warning.
+    """
+    script = script_of(feeder)
+    table, lines = _tabulate(feeder, measurements)
+    found = table[table["status"].isin([_CORRECTED, _DOUBTFUL])]
+    edits = [
+        _edit(lines[name], r, x, feeder.conditions["frequency_hz"])
+        for name, r, x in zip(found.index, found["r_factor"], found["x_factor"], strict=True)
+    ]
+    notes = [
+        f"{listing(names, 4)}: {status}"
+        for status, names in table.groupby("status").groups.items()
+        if status != _CORRECTED
+    ]
+    held = feeder.conditions["hold_unsupported"]
+    corrected = run_script(script.extended(edits), feeder.name, hold_unsupported=held)
+    notes += [note for note in corrected.warnings if note not in feeder.warnings]
+    warn(notes)
+    record = [f"measurements set the impedance of {listing(found.index, 4)}"] if edits else []
+    return replace(corrected, warnings=tuple(dict.fromkeys([*corrected.warnings, *record, *notes])))
+
+
+def _tabulate(feeder: Feeder, measurements: Table) -> tuple[pd.DataFrame, dict[str, _Line]]:
+    sheet = read_sheet(measurements, "measurements", ("line", "phase", *_VALUES), ("time",))
+    rows, lines = {}, {}
+    for line, readings in _readings(feeder, sheet):
+        lines[line.name], rows[line.name] = line, _estimate(feeder, line, readings)
+    table = pd.DataFrame.from_dict(rows, orient="index", columns=list(_COLUMNS))
+    return table.rename_axis("line"), lines
+
+
+def _estimate(feeder: Feeder, line: _Line, readings: Reals) -> tuple:
+    """One row of the table, from readings of shape (end, p or q or vm, time, conductor)."""
+    network, count = feeder.network, readings.shape[2]
+
+    def left(reason: str) -> tuple:
+        return *[np.nan] * 4, count, f"left as it is, since {reason}"
+
+    unmetered = np.append(network.neutral(feeder.point), True)[line.nodes].any()
+    if unmetered or np.linalg.matrix_rank(line.series) < len(line.series):
+        return left("it has a neutral, a dead or an open conductor")
+    if not count:
+        return left("no instant has a reading of all its phases")
+    # Meters give no angles. Only those between the phases matter, and the model's are close.
+    frame = network.nodes.base_v * np.exp(1j * np.angle(feeder.point.voltage))
+    voltage = readings[:, 2] * frame[line.nodes][:, None]
+    power = 1000 * (readings[:, 0] + 1j * readings[:, 1]) - voltage * np.conj(voltage @ line.shunt)
+    current, loss = np.conj(power[0] / voltage[0]), power.sum(axis=(0, 2))
+    z = np.linalg.inv(line.series)
+    modelled = (current @ z * current.conj()).sum(axis=1)
+    least = _LEAST_LOSS * np.abs(power[0]).sum() + 1e-3 * count
+    if np.abs(modelled).sum() < least:
+        return left("its loss is too small to measure")
+    (r, r_error), (x, x_error) = (
+        _factor(part(loss), part(modelled)) if part(modelled).sum() > 1e-3 * least else (1, 0)
+        for part in (np.real, np.imag)
+    )
+    if min(r, x) <= 0:
+        return left("its measured loss is not positive")
+    if max(r_error / r, x_error / x) > _MOST_ERROR:
+        return left("its readings scatter too much")
+    # The voltages have not been used up: they are a check on the meters.
+    drop = current @ (r * z.real + 1j * x * z.imag)
+    miss = (np.abs(voltage[0] - drop) - np.abs(voltage[1])).mean(axis=0)
+    agrees = np.abs(miss).max() <= _MOST_DROP_ERROR * np.abs(drop).mean(axis=0).max()
+    return r, x, r_error, x_error, count, _CORRECTED if agrees else _DOUBTFUL
+
+
+def _factor(measured: Reals, modelled: Reals) -> tuple[float, float]:
+    """The least-squares ratio, and its standard error, which one reading cannot give."""
+    factor = measured @ modelled / (modelled @ modelled)
+    if len(measured) == 1:
+        return factor, np.nan
+    variance = np.square(measured - factor * modelled).sum() / (len(measured) - 1)
+    return factor, np.sqrt(variance / (modelled @ modelled))
+
+
+def _edit(line: _Line, r: float, x: float, hertz: float) -> str:
+    """The command that sets a line's whole π model, however the script had defined it."""
+    z, nanofarads = np.linalg.inv(line.series), 2e9 * line.shunt.imag / (2 * np.pi * hertz)
+    matrices = {"rmatrix": r * z.real, "xmatrix": x * z.imag, "cmatrix": nanofarads}
+    written = (
+        f"{name}=[{' | '.join(' '.join(map(str, row[: k + 1])) for k, row in enumerate(matrix))}]"
+        for name, matrix in matrices.items()
+    )
+    return f'Edit "{line.name}" {" ".join(written)} basefreq={hertz} units=none length=1'
+
+
+def _readings(feeder: Feeder, sheet: Sheet) -> Iterator[tuple[_Line, Reals]]:
+    """Each line, with the instants at which all of its phases were read."""
+    values, (phase,) = _checked_values(sheet), sheet.numbers("phase")
+    (codes, names), (time, _) = sheet.texts("line"), sheet.texts("time")
+    named = np.array([f"line.{name.lower().removeprefix('line.')}" for name in names])[codes]
+    for name, rows in pd.Series(named).groupby(named, sort=False).indices.items():
+        line = _line(feeder, sheet, str(name), rows[0])
+        numbers = np.append(feeder.network.nodes.number, 0)[line.nodes[0]]
+        matches = phase[rows, None] == numbers
+        if not matches.any(axis=1).all() and GROUND not in line.nodes:
+            row = rows[matches.any(axis=1).argmin()]
+            raise sheet.refuse(row, f"the phases of {name} are {listing(numbers)}")
+        if (twice := pd.DataFrame({"t": time[rows], "p": phase[rows]}).duplicated()).any():
+            problem = f"this phase of {name} is read twice. Tell instants apart by a column time"
+            raise sheet.refuse(rows[twice.argmax()], problem)
+        _, instant = np.unique(time[rows], return_inverse=True)
+        readings = np.full((len(_VALUES), instant.max() + 1, len(numbers)), np.nan)
+        read, conductor = np.nonzero(matches)
+        readings[:, instant[read], conductor] = values[:, rows[read]]
+        readings = readings[:, np.isfinite(readings).all(axis=(0, 2))]
+        power = (readings[[0, 3]] + 1j * readings[[1, 4]]).sum(axis=2)
+        through = power.real.sum(axis=1) / (np.abs(power).sum() or 1)
+        if abs(through.sum()) > 0.1 and np.abs(power[0] - power[1]).sum() < np.abs(power[0]).sum():
+            problem = f"both ends of {name} read alike. Count power into the line at each end"
+            raise sheet.refuse(rows[0], problem)
+        yield line, readings.reshape(2, 3, *readings.shape[1:])
+
+
+def _checked_values(sheet: Sheet) -> Reals:
+    values = sheet.numbers(*_VALUES)
+    if (infinite := np.isinf(values).any(axis=0)).any():
+        raise sheet.refuse(int(infinite.argmax()), "a value is infinite")
+    if (strange := ((values[[2, 5]] > 2) | (values[[2, 5]] <= 0)).any(axis=0)).any():
+        raise sheet.refuse(int(strange.argmax()), "a voltage is not between 0 and 2. Give it in pu")
+    return values
+
+
+def _line(feeder: Feeder, sheet: Sheet, name: str, row: int) -> _Line:
+    elements = feeder.network.elements
+    (found,) = np.nonzero(elements.names == name)
+    if not found.size:
+        near = difflib.get_close_matches(name, elements.names[elements.kinds == "line"], cutoff=0.8)
+        hint = f". Did you mean {' or '.join(near)}?" if near else ""
+        raise sheet.refuse(row, f"{feeder.name} has no {name} in service{hint}")
+    own = np.flatnonzero(elements.conductors.element == found[0])
+    primitive, n = elements.primitive[own][:, own].toarray(), len(own) // 2
+    nodes = elements.conductors.node[own].reshape(2, n)
+    return _Line(name, nodes, -primitive[:n, n:], primitive[:n, :n] + primitive[:n, n:])
