@@ -3,6 +3,9 @@
 A notebook shows it, and `figure.savefig("name.png")` saves it. No window is opened.
 """
 
+from dsstools.report.heatmap import heatmap
+from dsstools.report.maps import feeder_map
+from dsstools.report.profile import profile
 from dsstools.report.tangent import tangent
 
-__all__ = ["tangent"]
+__all__ = ["feeder_map", "heatmap", "profile", "tangent"]

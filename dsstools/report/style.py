@@ -13,6 +13,7 @@ PALETTE = ("#0072b2", "#e69f00", "#009e73", "#cc79a7", "#56b4e9", "#d55e00")
 INK, MUTED, FAINT = "#1a1a1a", "#666666", "#d4d4d4"
 DASHES = ("-", "--", ":", "-.")
 DPI = 150
+MOST_VECTOR_POINTS = 2000  # More are drawn as pixels, which keeps an SVG or PDF small.
 
 _LONGEST_NAME = 40
 
@@ -45,14 +46,27 @@ def new_figure(
 
 def add_title(figure: Figure, title: str, *notes: str) -> None:
     """A title at the top left, and small notes at the foot. Pass names through `plain` first."""
+    figure.set_label(title.replace(r"\$", "$").replace("\N{ZERO WIDTH SPACE}", ""))
     figure.suptitle(title, x=0.01, ha="left", fontsize=12, fontweight="bold", color=INK, wrap=True)
     if text := " ".join(note for note in notes if note):
         figure.supxlabel(text, x=0.01, ha="left", fontsize=8, color=MUTED, wrap=True)
 
 
+def add_legend(axes: Axes, **options: Any) -> None:
+    """A legend at the right of the axes, where it hides nothing."""
+    axes.legend(loc="upper left", bbox_to_anchor=(1, 1), frameon=False, fontsize=9, **options)
+
+
 def phase_colour(phase: int) -> str:
     """The colour of phase 1, 2 or 3. Any other conductor is grey."""
     return PALETTE[phase - 1] if 1 <= phase <= 3 else MUTED
+
+
+def phase_name(phase: int, axis: str = "node") -> str:
+    """`Phase 1`. A pair of nodes goes by its first."""
+    if not 1 <= phase <= 3:
+        return "Neutral or other"
+    return f"Pairs from phase {phase}" if axis == "pair" else f"Phase {phase}"
 
 
 def phase_marker(phase: int) -> str:

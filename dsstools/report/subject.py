@@ -33,6 +33,7 @@ class Subject:
     tree: Tree
     of: str
     wrt: str
+    note: str = ""  # what was left out
 
     @property
     def output(self) -> Output:
@@ -57,6 +58,11 @@ class Subject:
         name = plain(short_name(self.linear.feeder))
         return f"{name}: {OUTPUTS[self.of].meaning} against {INPUTS[self.wrt].meaning}{where}"
 
+    @property
+    def changed_name(self) -> str:
+        """`Node 671.1`, for the first column."""
+        return f"{self.cause.sites.axis.capitalize()} {plain(self.cause.sites.labels[0])}"
+
     @cached_property
     def values(self) -> Reals:
         """The matrix."""
@@ -77,6 +83,15 @@ class Subject:
         """The bus of each site, or GROUND for a site that is at none."""
         return np.append(self.linear.feeder.network.nodes.bus, GROUND)[sites.nodes.max(axis=1)]
 
+    def changed_buses(self) -> Indices:
+        """Where the first column acts: its bus, or that of its tap's winding. A source has none."""
+        network, sites = self.linear.feeder.network, self.cause.sites
+        nodes = sites.nodes[0]
+        if sites.axis == "tap":
+            winding = network.taps.members[:, sites.index[:1]].tocoo().row
+            nodes = network.elements.conductors.node[winding]
+        return np.unique(network.nodes.bus[nodes[nodes != GROUND]])
+
     def phases(self, sites: Sites) -> Indices:
         """The phase of each site's first node, or 0."""
         by_phase = sites.axis in ("node", "pair", "conductor")
@@ -89,13 +104,25 @@ def short_name(feeder: Feeder) -> str:
     return feeder.conditions["circuit"] if path.suffix or len(path.parts) != 1 else feeder.name
 
 
-def choose_matrix(feeder: Feeder, of: str, wrt: str, options: Mapping[str, Any]) -> Subject:
+def usual_quantities(feeder: Feeder) -> tuple[str, str, str]:
+    """The voltage, and the active and reactive injection: between phases if most nodes float."""
+    return ("vll", "ppair", "qpair") if feeder.network.floating.mean() > 0.5 else ("vm", "p", "q")
+
+
+def choose_matrix(
+    feeder: Feeder, of: str | None, wrt: str | None, options: Mapping[str, Any]
+) -> Subject:
     """The matrix that the options of `sensitivities` name.
 
     Unless they are asked for, it has no neutrals, and no injection from a floating node to ground.
     Those entries are huge and of no practical use, and would hide all the others.
     """
-    linear = linearise(feeder, of=of, wrt=wrt, **options)
+    if not isinstance(feeder, Feeder):
+        raise InputError(f"expected a feeder from dsstools.load, not a {type(feeder).__name__}")
+    usual_of, usual_wrt, _ = usual_quantities(feeder)
+    if options.get("taps") is not None:
+        usual_wrt = "tap"
+    linear = linearise(feeder, of=of or usual_of, wrt=wrt or usual_wrt, **options)
     if len(linear.outputs) > 1 or len(linear.inputs) > 1:
         raise InputError("a picture shows one matrix: name one output and one input")
     (of,), (wrt,) = linear.outputs, linear.inputs
@@ -109,13 +136,35 @@ def choose_matrix(feeder: Feeder, of: str, wrt: str, options: Mapping[str, Any])
         raise InputError(
             f"every node is floating, with no path to ground: use {wrt}bus or {wrt}pair"
         )
-    for name, sites, kept in (of, subject.output.sites, rows), (wrt, subject.cause.sites, columns):
+    sides = (of, subject.output.sites, rows), (wrt, subject.cause.sites, columns)
+    for name, sites, kept in sides:
         if not kept.any():
             raise InputError(f"there is no {sites.axis} for {name}, so there is nothing to draw")
-    return subject.take(rows, columns)
+    left_out = {
+        "neutrals": any(s.axis == "node" and (~k & neutral[s.index]).any() for _, s, k in sides),
+        "injections at floating nodes": not columns.all()
+        and not neutral[subject.cause.sites.index[~columns]].all(),
+    }
+    names = " and ".join(name for name, any_ in left_out.items() if any_)
+    return replace(subject.take(rows, columns), note=f"Left out: {names}." * bool(names))
 
 
-def choose_column(feeder: Feeder, of: str, wrt: str, options: Mapping[str, Any]) -> Subject:
+def choose_voltages(
+    feeder: Feeder, of: str | None, wrt: str | None, options: Mapping[str, Any]
+) -> Subject:
+    """One column, of an output that has a value at a node or a bus."""
+    subject = choose_column(feeder, of, wrt, options)
+    if subject.output.sites.axis not in ("node", "pair", "bus"):
+        raise InputError(
+            f"{subject.of} does not belong to a bus, so this picture cannot place it: "
+            "choose vm, va, vll, vln or vuf, or draw a heatmap"
+        )
+    return subject
+
+
+def choose_column(
+    feeder: Feeder, of: str | None, wrt: str | None, options: Mapping[str, Any]
+) -> Subject:
     """The one column that the options name, or else the one with the largest entry.
 
     By default that is sought on the primary, since a service's column is nil almost everywhere.

@@ -10,7 +10,7 @@ from matplotlib.lines import Line2D
 from dsstools.errors import InputError, NoSolutionError
 from dsstools.feeder.feeder import Feeder
 from dsstools.model.algebra import Reals
-from dsstools.report import style
+from dsstools.report import scale, style
 from dsstools.report.curve import Curve, tangents, trace
 from dsstools.report.subject import Subject, choose_column
 from dsstools.sensitivity.inputs import INPUTS
@@ -25,8 +25,8 @@ _MOST_SOLVED_NODES = 10**6  # nodes × steps
 def tangent(
     feeder: Feeder,
     *,
-    of: str = "vm",
-    wrt: str = "p",
+    of: str | None = None,
+    wrt: str | None = None,
     span: float | None = None,
     points: int = 5,
     **options: Any,
@@ -39,7 +39,7 @@ def tangent(
     Args:
         feeder: From `load` or `from_opendss`.
         of: One output.
-        wrt: One input.
+        wrt: One input. By default the pair is vm and p, or vll and ppair on an ungrounded feeder.
         span: How far the input moves each way, in its unit. By default a tap covers its range,
             and any other input moves a voltage by about 0.08 pu.
         points: How many operating points get a tangent.
@@ -64,11 +64,13 @@ def tangent(
         )
     share = (solved[-1] - solved[0]) / points
     touching, slopes = tangents(subject.linear, solved[0] + share * (np.arange(points) + 0.5))
+    if subject.of == "va":
+        curve, touching = _from_start(curve, subject), _from_start(touching, subject)
     return _draw(subject, curve, touching, slopes, reach=0.28 * share)
 
 
 def _with_few_rows(subject: Subject, *, named: bool) -> Subject:
-    """The named rows, or else up to three: those at the bus where the column is largest."""
+    """The named rows, or else up to three: the one of each phase that moves most."""
     sites = subject.output.sites
     if subject.output.undefined.all():
         raise InputError(f"{subject.of} is zero at all that is observed, and has no derivative")
@@ -77,9 +79,11 @@ def _with_few_rows(subject: Subject, *, named: bool) -> Subject:
     if named:
         return subject
     largest_first = np.argsort(-np.abs(subject.values[:, 0]), kind="stable")
-    bus = subject.buses(sites)[largest_first]
-    kept = (bus == bus[0]) & ~subject.output.undefined[largest_first]
-    return subject.take(rows=np.sort(largest_first[kept][:3]))
+    rows = largest_first[~subject.output.undefined[largest_first]]
+    phases = subject.phases(sites)[rows]
+    if phases.any():
+        rows = rows[phases > 0][np.unique(phases[phases > 0], return_index=True)[1]]
+    return subject.take(rows=rows[:3])
 
 
 def _usual_range(subject: Subject) -> tuple[float, float]:
@@ -97,43 +101,57 @@ def _usual_range(subject: Subject) -> tuple[float, float]:
     return -span, span
 
 
+def _from_start(curve: Curve, subject: Subject) -> Curve:
+    """Angles as changes from the operating point, since the phases are 120° apart."""
+    turn = 2 * np.pi / subject.output.size
+    return Curve(curve.changes, (curve.values - subject.output.value + turn / 2) % turn - turn / 2)
+
+
 def _draw(subject: Subject, curve: Curve, touching: Curve, slopes: Reals, reach: float) -> Figure:
     figure, (top, bottom) = style.new_figure(2, size=(8, 6), sharex=True, height_ratios=(5, 3))
-    cause, meaning = subject.cause, INPUTS[subject.wrt].meaning
-    is_tap = subject.wrt == "tap"
+    cause, is_tap = subject.cause, subject.wrt == "tap"
     start = subject.linear.feeder.network.taps.position[cause.sites.index[0]] if is_tap else 0
-    x, at = start + curve.changes, start + touching.changes
-    ends = np.array([-reach, reach])
+    x, at, ends = start + curve.changes, start + touching.changes, np.array([-reach, reach])
+    factor, unit = scale.scaled_unit(slopes, subject.unit)
+    chords = np.diff(curve.values, axis=0) / np.diff(x)[:, None] / factor
+    dot: dict[str, Any] = {"color": style.INK, "marker": "o", "markersize": 3.5, "zorder": 4}
     handles = []
     for k, look in enumerate(_looks(subject)):
         handles += top.plot(x, curve.values[:, k], **look)
-        bottom.plot((x[1:] + x[:-1]) / 2, np.diff(curve.values[:, k]) / np.diff(x), **look)
         heights = touching.values[:, k, None] + slopes[:, k, None] * ends
         segments = list(np.stack([at[:, None] + ends, heights], axis=2))
         top.add_collection(LineCollection(segments, colors=style.INK, linewidths=1.1, zorder=3))
-        for axes, dots in (top, touching.values), (bottom, slopes):
-            axes.plot(at, dots[:, k], "o", color=style.INK, markersize=3.5, zorder=4)
-    ours = Line2D([], [], color=style.INK, linewidth=1.1, marker="o", markersize=3.5)
-    ours.set_label("dsstools")
-    top.legend(
-        handles=[*handles, ours], loc="upper left", bbox_to_anchor=(1, 1), frameon=False, fontsize=9
-    )
+        top.plot(at, touching.values[:, k], ls="", **dot)
+        bottom.plot((x[1:] + x[:-1]) / 2, chords[:, k], **look)
+        bottom.plot(at, slopes[:, k] / factor, ls="", **dot)
+    handles.append(Line2D([], [], linewidth=1.1, label="dsstools", **dot))
+    style.add_legend(top, handles=handles)
     for axes in (top, bottom):
         axes.axvline(start, color=style.MUTED, linewidth=0.7, linestyle=":")
-        axes.ticklabel_format(axis="y", useOffset=False, scilimits=(-3, 6))
-    top.set_ylabel(f"{OUTPUTS[subject.of].meaning.capitalize()} ({subject.output.unit})")
-    bottom.set_ylabel(f"Slope ({subject.unit})")
-    bottom.update_datalim([(start, 0)])  # Without zero, a steady slope's round-off would fill it.
-    bottom.autoscale_view()
-    bottom.set_xlabel("Tap position (steps)" if is_tap else f"Change in {meaning} ({cause.unit})")
+    top.ticklabel_format(axis="y", useOffset=False)
+    meaning = "change in " * (subject.of == "va") + OUTPUTS[subject.of].meaning
+    top.set_ylabel(f"{meaning.capitalize()} ({subject.output.unit})")
+    bottom.set_ylabel(f"Slope ({unit})")
+    bottom.set_ylim(_slope_limits(chords, slopes / factor))
+    across = f"Change in {INPUTS[subject.wrt].meaning} ({cause.unit})"
+    bottom.set_xlabel("Tap position (steps)" if is_tap else across)
     style.add_title(
         figure,
         subject.title,
-        "Colour: OpenDSS's power flows, with taps and capacitors held. Black: the sensitivities at "
-        "points along the way. Dotted: the operating point.",
+        "Colour: OpenDSS's power flows, with taps and capacitors held. Black: our sensitivities. "
+        "Dotted: the operating point.",
         "Where a curve stops, OpenDSS finds no solution." * bool(np.isnan(curve.values).any()),
     )
     return figure
+
+
+def _slope_limits(chords: Reals, slopes: Reals) -> tuple[float, float]:
+    """Room for zero, all our slopes and most chords. A load model that jumps makes a spike."""
+    solved = chords[np.isfinite(chords)]
+    usual = np.quantile(solved, [0.04, 0.96]) if solved.size else solved
+    shown = np.concatenate([[0], slopes[np.isfinite(slopes)], usual])
+    margin = 0.15 * np.ptp(shown) or 1.0
+    return shown.min() - margin, shown.max() + margin
 
 
 def _looks(subject: Subject) -> list[dict[str, Any]]:

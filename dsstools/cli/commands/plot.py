@@ -1,0 +1,81 @@
+"""`dsstools plot`"""
+
+from enum import Enum
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Argument, Option
+
+import dsstools
+from dsstools.cli import options as o
+from dsstools.cli.console import print_json
+from dsstools.errors import InputError, listing
+
+
+class Kind(str, Enum):
+    """The pictures."""
+
+    heatmap = "heatmap"
+    map = "map"
+    profile = "profile"
+    tangent = "tangent"
+    hosting = "hosting"
+
+
+@o.with_loading
+def plot(
+    kind: Annotated[
+        Kind, Argument(metavar="KIND", help="heatmap, map, profile, tangent or hosting.")
+    ],
+    feeder: o.FeederName,
+    out: Annotated[Path, Option("--out", "-o", metavar="FILE", help="A .png, .svg or .pdf file.")],
+    *,
+    of: Annotated[str | None, Option(metavar="OUTPUT", help="One output. [default: vm]")] = None,
+    wrt: Annotated[str | None, Option(metavar="INPUT", help="One input. [default: p]")] = None,
+    inject: o.Inject = None,
+    observe: o.Observe = None,
+    taps: o.Taps = None,
+    units: o.Units = "pu",
+    controls: o.Controls = "active",
+    span: Annotated[
+        float | None, Option(help="For tangent: how far the input moves each way, in its unit.")
+    ] = None,
+    points: Annotated[
+        int | None, Option(min=1, help="For tangent: how many to draw. [default: 5]")
+    ] = None,
+    json: o.Json = False,
+    loading: o.Loading,
+) -> None:
+    """Draw a feeder's sensitivities, or its hosting capacity.
+
+    A heatmap shows a matrix. A map, a profile against distance, and a tangent on OpenDSS's curve
+    show one column: the most sensitive of those that --inject or --taps names.
+
+    Example: dsstools plot map ieee123 --inject 83.1 --out map.png
+    """
+    from dsstools.report import plot as pictures
+    from dsstools.report.files import PICTURES, checked_path, save_figure
+
+    options: dict[str, Any] = {
+        "of": of,
+        "wrt": wrt,
+        "inject": inject,
+        "observe": observe,
+        "taps": taps,
+        "units": None if units == "pu" else units,
+        "controls": None if controls == "active" else controls,
+        "span": span,
+        "points": points,
+    }
+    given = {name: value for name, value in options.items() if value is not None}
+    foreign = {Kind.tangent: (), Kind.hosting: options}.get(kind, ("span", "points"))
+    if unused := [f"--{name}" for name in foreign if name in given]:
+        raise InputError(f"the {kind.value} picture does not take {listing(unused)}")
+    checked_path(out, PICTURES)
+    draw = pictures.feeder_map if kind is Kind.map else getattr(pictures, kind.value)
+    figure = draw(dsstools.load(feeder, **loading), **given)
+    save_figure(figure, out)
+    if json:
+        print_json({"out": out, "picture": kind.value, "title": figure.get_label()})
+    else:
+        print(f"{figure.get_label()}\nSaved as {out}")

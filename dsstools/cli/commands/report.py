@@ -1,0 +1,61 @@
+"""`dsstools report`"""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+import dsstools
+from dsstools.cli import options as o
+from dsstools.cli.console import print_json, progress_bar
+
+
+@o.with_loading
+def report(
+    feeder: o.FeederName,
+    *,
+    out: Annotated[
+        Path | None,
+        typer.Option("--out", "-o", metavar="FILE", help="The page. [default: NAME-report.html]"),
+    ] = None,
+    inject: Annotated[
+        str | None,
+        typer.Option(metavar="NODE", help="The column to draw. [default: the most sensitive]"),
+    ] = None,
+    sample: Annotated[
+        int | None,
+        typer.Option(min=1, help="Columns of each input to validate. [default: by the size]"),
+    ] = None,
+    seed: o.Seed = 0,
+    jobs: o.Jobs = None,
+    json: o.Json = False,
+    loading: o.Loading,
+) -> None:
+    """Write one HTML page on a feeder, to send on. Exits 1 if its validation fails.
+
+    Example: dsstools report ieee123 --out ieee123.html
+    """
+    from dsstools.report.files import PAGES, checked_path
+    from dsstools.report.page import usual_path, write_report
+
+    if out:
+        checked_path(out, PAGES)
+    loaded = dsstools.load(feeder, **loading)
+    out = out or usual_path(loaded)
+    with progress_bar("Reporting") as progress:
+        facts = write_report(
+            loaded,
+            out,
+            inject=inject,
+            sample=sample or "auto",
+            seed=seed,
+            jobs=jobs,
+            progress=progress,
+        )
+    if json:
+        print_json({"out": out, **facts})
+    else:
+        verdict = {True: "passed", False: "FAILED", None: "not done"}[facts["passed"]]
+        print(f"Most sensitive: {', '.join(facts['most_sensitive'])}")
+        print(f"Validation: {verdict}\nSaved as {out}")
+    raise typer.Exit(1 if facts["passed"] is False else 0)

@@ -1,0 +1,191 @@
+"""One HTML page on a feeder, which needs nothing but itself."""
+
+import base64
+import math
+import os
+import re
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from datetime import date
+from functools import partial
+from pathlib import Path, PurePath
+from typing import Any, NamedTuple
+
+import jinja2
+from matplotlib.figure import Figure
+
+from dsstools.errors import DssToolsError, warn
+from dsstools.feeder.feeder import Feeder
+from dsstools.report import files, plot
+from dsstools.report.ranking import most_sensitive
+from dsstools.report.subject import choose_column, short_name, usual_quantities
+from dsstools.sensitivity.result import Progress
+from dsstools.sensitivity.selection import Selection
+from dsstools.validation.validate import validate
+from dsstools.version import __version__
+
+_RANKED = 10
+_LARGE_FEEDER_NODES = 20_000
+_LARGE_FEEDER_SAMPLE = 10
+
+
+class _Part(NamedTuple):
+    """A part of the page that may fail on its own."""
+
+    title: str
+    caption: str
+    make: Callable[[], Any]
+
+
+def write_report(
+    feeder: Feeder,
+    path: str | os.PathLike[str],
+    *,
+    inject: Selection = None,
+    sample: int | str = "auto",
+    seed: int = 0,
+    jobs: int | None = None,
+    progress: Progress = None,
+) -> dict[str, Any]:
+    """Write a page with a feeder's summary, warnings, sensitive nodes, pictures and validation.
+
+    A part that cannot be made for this feeder is replaced by the reason, which is also a warning.
+
+    Args:
+        feeder: From `load` or `from_opendss`.
+        path: An `.html` file. An earlier page there is replaced once the new one is complete.
+        inject: The node whose column is drawn. By default the most sensitive on the primary.
+        sample: As for `validate`, except that `auto` is 10 columns above 20,000 nodes.
+        seed: Chooses the sample.
+        jobs: How many engines validate at once.
+        progress: Called with the numbers of parts done and in all.
+
+    Returns:
+        The page's facts: `feeder`, `most_sensitive` (labels), `passed` (whether the validation did,
+        or None if there is none) and `warnings`.
+    """
+    path = files.checked_path(path, files.PAGES)
+    chosen = None if inject is None else choose_column(feeder, None, None, {"inject": inject})
+    file_name = PurePath(feeder.name).name  # The page is sent on, so it names no folder.
+    feeder = replace(feeder, name=short_name(feeder))
+    rankings = most_sensitive(feeder, _RANKED)
+    site = chosen.cause.sites.labels[0] if chosen else rankings[0].table.index[0]
+    if sample == "auto" and feeder.network.size > _LARGE_FEEDER_NODES:
+        sample = _LARGE_FEEDER_SAMPLE
+    of, p, q = usual_quantities(feeder)
+    proof: dict[str, Any] = {
+        "of": (of, "va") if of == "vm" else of,
+        "wrt": (p, q, "tap"),
+        "jobs": jobs,
+    }
+    parts = [
+        _Part("Validation", "", partial(validate, feeder, sample=sample, seed=seed, **proof)),
+        *_pictures(feeder, site),
+    ]
+    made, faults = {}, {}
+    for done, part in enumerate(parts):
+        if progress:
+            progress(done, len(parts))
+        try:
+            made[part.title] = part.make()
+        except DssToolsError as error:
+            faults[part.title] = str(error)
+    if progress:
+        progress(len(parts), len(parts))
+    page = _template().render(
+        feeder=feeder,
+        file_name=file_name,
+        summary=feeder.summary(),
+        powers=_powers(feeder),
+        of=of,
+        rankings=rankings,
+        pictures=parts[1:],
+        made=made,
+        faults=faults,
+        version=__version__,
+        today=date.today(),
+    )
+    files.write_whole(path, page.encode("utf-8", errors="xmlcharrefreplace"))
+    notes = [f"the report has no {title.lower()}: {fault}" for title, fault in faults.items()]
+    warn(notes)
+    validation = made.get("Validation")
+    return {
+        "feeder": feeder.name,
+        "most_sensitive": [ranking.table.index[0] for ranking in rankings],
+        "passed": None if validation is None else validation.passed,
+        "warnings": [*feeder.warnings, *getattr(validation, "warnings", ()), *notes],
+    }
+
+
+def usual_path(feeder: Feeder) -> Path:
+    """`NAME-report.html`, in the working folder, whatever signs the name has."""
+    return Path(re.sub(r"\W+", "-", f"{short_name(feeder)[:80]}-report").strip("-") + ".html")
+
+
+def _pictures(feeder: Feeder, site: str) -> Iterator[_Part]:
+    """The pictures that suit the feeder."""
+
+    def part(title: str, caption: str, draw: Callable[..., Figure], **options: Any) -> _Part:
+        return _Part(title, caption, lambda: _embedded(draw(feeder, **options)))
+
+    yield part(
+        "Map",
+        f"How each voltage moves when active power is injected at {site}. Red rises and blue "
+        "falls: the lines' mutual impedance can push another phase the other way.",
+        plot.feeder_map,
+        inject=[site],
+    )
+    yield part(
+        "Profile",
+        "The same column against the distance from the source. It grows along the path to the "
+        "injection, and stays nearly level down the laterals that leave that path.",
+        plot.profile,
+        inject=[site],
+    )
+    _, p, q = usual_quantities(feeder)
+    yield part(
+        "Active power matrix",
+        "Every voltage against every active injection. A square on the diagonal is a lateral, "
+        "whose nodes move together.",
+        plot.heatmap,
+        wrt=p,
+    )
+    yield part("Reactive power matrix", "The same for reactive injections.", plot.heatmap, wrt=q)
+    yield part(
+        "Tangents for active power",
+        "A sensitivity is the slope of OpenDSS's curve, and holds as far as the slope stays level. "
+        "The slope breaks where a device leaves its voltage band or passes a corner of its curve.",
+        plot.tangent,
+        inject=[site],
+    )
+    if len(feeder.taps):
+        caption = "The same for the tap that moves a voltage most."
+        yield part("Tangents for a tap", caption, plot.tangent, wrt="tap")
+
+
+def _powers(feeder: Feeder) -> dict[str, complex]:
+    """The kVA that the loads draw and the DERs inject, where there are any."""
+    devices, is_der = feeder.devices, feeder.network.devices.is_der
+    power = devices["p_kw"].to_numpy() + 1j * devices["q_kvar"].to_numpy()
+    groups = {"Load": -power[~is_der], "Generation": power[is_der]}
+    return {name: each.sum() for name, each in groups.items() if each.size}
+
+
+def _embedded(figure: Figure) -> str:
+    return "data:image/png;base64," + base64.b64encode(files.render(figure, "png")).decode()
+
+
+def _template() -> jinja2.Template:
+    environment = jinja2.Environment(
+        loader=jinja2.PackageLoader(__package__, "."),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    environment.filters["number"] = _number
+    return environment.get_template("page.html")
+
+
+def _number(value: float, form: str = ",") -> str:
+    return "–" if math.isnan(value) else format(value, form).replace("e-0", "e-").replace("-", "−")
