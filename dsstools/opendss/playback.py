@@ -1,6 +1,8 @@
 """Run a script's commands in the engine, watching over those that solve."""
 
 import mmap
+import re
+from collections import Counter
 from pathlib import Path
 from typing import Any
 
@@ -11,6 +13,7 @@ from dsstools.opendss.batch import words_in
 from dsstools.opendss.islands import Islands
 from dsstools.opendss.objects import enabled, query
 from dsstools.opendss.script import Script
+from dsstools.opendss.script.policy import is_yes
 from dsstools.opendss.script.sources import Notes
 from dsstools.opendss.script.syntax import split
 from dsstools.opendss.worker import CONTROLS_DID_NOT_SETTLE, PROGRESS_FILE, engine_message
@@ -25,11 +28,14 @@ TIME_MODES = {
 # A solve in any other mode is a study, which leaves no operating point behind, or a random one.
 _SOLVED_MODES = {*TIME_MODES, SolveModes.SnapShot, SolveModes.Direct, SolveModes.AutoAdd}
 _LEAST_ITERATIONS = 300
+_NEW_CIRCUIT = ("new circuit.", 'new "circuit.')
 _KEEP_THE_NETWORK = ("set ", "solve", "calcvoltagebases", "buscoords", "setkvbase", "sample")
-_WATCHED = ("solve", "calcv", "allocatel", "clear", "edit ", "enable ", "disable ", "set", "new c")
+_WATCHED = (
+    *("solve", "calcvoltagebases", "allocateloads", "clear", "edit ", "enable ", "disable ", "set"),
+    *_NEW_CIRCUIT,
+)
 _ADVICE = {
     265: "The script defines no circuit before this line: is it the master file?",
-    266: "Give the second one another name, or use Edit to change the first.",
     301: "The script defines no circuit before this line: is it the master file?",
 }
 
@@ -49,6 +55,7 @@ class Playback:
         self.bases_computed = False
         self.bases_fixed: set[str] = set()
         self._network_checked = False
+        self._duplicates_allowed = False
 
     def run(self) -> None:
         """Run every command, leaving the number of the present one where the parent can see it."""
@@ -58,6 +65,7 @@ class Playback:
         if self.script.start:
             self.bases_listed, self.bases_fixed = self.script.start.build(self.dss)
             self.solved = self.bases_computed = True
+            self._duplicates_allowed = bool(self._duplicates())
         Path(PROGRESS_FILE).write_bytes(bytes(8))
         with Path(PROGRESS_FILE).open("r+b") as file, mmap.mmap(file.fileno(), 8) as progress:
             for count, (text, source, line) in enumerate(self.script.commands, start=1):
@@ -70,6 +78,12 @@ class Playback:
                     message = f"{source}, line {line}: {engine_message(error)}"
                     raise kind(f"{message}\n{_ADVICE.get(number, '')}".strip()) from None
         Path(PROGRESS_FILE).unlink()
+        if self.dss.Basic.NumCircuits() and not self._duplicates_allowed:
+            for name in self._duplicates():
+                raise InputError(
+                    f"{self._where('^new', name)}{name} is defined twice. Give the second one "
+                    "another name, or use Edit to change the first"
+                )
 
     def prepare(self) -> None:
         """Make the circuit safe to solve, unless it is known to be."""
@@ -85,7 +99,7 @@ class Playback:
             for bus in (entry.partition(".")[0].lower() for entry in entries):
                 if dss.Circuit.SetActiveBus(bus) < 0:
                     raise InputError(
-                        f"{self._where(bus, 'monb')}{name} monitors the bus {bus} (monBus), "
+                        f"{self._where('monb', bus)}{name} monitors the bus {bus} (monBus), "
                         "which is not in the circuit"
                     )
 
@@ -100,8 +114,12 @@ class Playback:
 
     def _run_watched(self, text: str) -> None:
         verb, _, rest = text.partition(" ")
-        if verb == "clear" or text.startswith("new circuit."):
+        if verb == "clear":
             self._forget_circuit()
+        elif text.startswith(_NEW_CIRCUIT):
+            self.dss.Text.Command(text)
+            # The engine's own search for a name is linear, which makes a large script quadratic.
+            text = "set allowduplicates=yes"
         elif not self.dss.Basic.NumCircuits():
             pass  # The engine says what is wrong.
         elif verb == "solve":
@@ -121,7 +139,14 @@ class Playback:
             self.bases_fixed.update(parameter.value.lower() for parameter in split(rest))
         elif text.startswith("set voltagebases="):
             self.bases_listed = True
+        elif text.startswith("set allowduplicates="):
+            self._duplicates_allowed |= is_yes(split(rest)[0].value)
+            return
         self.dss.Text.Command(text)
+
+    def _duplicates(self) -> list[str]:
+        counts = Counter(map(str.lower, self.dss.Circuit.AllElementNames()))
+        return [name for name, count in counts.items() if count > 1]
 
     def _exists(self, target: Any) -> bool:
         """The engine passes over an edit of a missing object in silence, but not a `Select`."""
@@ -170,9 +195,10 @@ class Playback:
         solution.MaxIterations(iterations)
         solution.MaxControlIterations(rounds)
 
-    def _where(self, *parts: str) -> str:
-        """The place of the last command that holds all of `parts`, to start a message."""
+    def _where(self, pattern: str, name: str) -> str:
+        """The place of the last command with `pattern` and then `name`, to start a message."""
+        wanted = re.compile(rf"{pattern}.*\b{re.escape(name)}(?![\w-])", re.IGNORECASE)
         for text, source, line in reversed(self.script.commands):
-            if all(part in text.lower() for part in parts):
+            if wanted.search(text):
                 return f"{source}, line {line}: "
         return ""

@@ -38,6 +38,7 @@ def build(dss: Any, script: Script) -> tuple[tuple[str, ...], tuple[str, ...]]:
         first = base_notes[:1]
         base_notes[:1] = ["; ".join(["the script never solves: solved it as it stands", *first])]
     notes += base_notes
+    dss.Settings.AllowDuplicates(False)
     if dead := run.islands.dead:
         notes.append(f"left out what has no path to a source: {listing(dead)}")
     if script.start and not script.commands:

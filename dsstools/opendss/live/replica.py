@@ -27,7 +27,7 @@ from dsstools.opendss.script.syntax import Parameter, join
 
 # In an order in which none undoes another: setting the mode or the year resets the clock.
 _BEFORE_ELEMENTS = """
-    basefrequency allowduplicates cktmodel earthmodel longlinecorrection neglectloady defaultdaily
+    basefrequency cktmodel earthmodel longlinecorrection neglectloady defaultdaily
     defaultyearly pricecurve pricesignal mode %growth year loadshapeclass stepsize number hour sec
     loadmult genmult algorithm tolerance
 """.split()  # noqa: SIM905
@@ -81,6 +81,7 @@ class Replica:
         dss.Text.Command(
             join("new", [Parameter("", "circuit." + re.sub(r"[/\\:]", "_", self.name))])
         )
+        dss.Settings.AllowDuplicates(True)  # Or each new name is searched for among the others.
         general = sorted(self.general, key=lambda record: record.kind not in _DEFINED_FIRST)
         for record in general:
             _define(dss, "new", record)

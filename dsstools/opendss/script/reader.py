@@ -139,6 +139,9 @@ class Reader:
             return False
         if line.startswith("~ "):
             return screen.active and screen.kind not in _SCREENED
+        if line[:9].lower() == "setbusxy ":
+            screen.active = False
+            return True
         found = _PLAIN_NEW.match(line)
         if not found or found[1].lower() in _SCREENED:
             return False
