@@ -1,0 +1,91 @@
+"""`dsstools control`"""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+from typer import Option
+
+import dsstools
+from dsstools.cli import options as o
+from dsstools.cli.console import print_json, print_table, progress_bar
+
+_MOST_LISTED = 20
+
+
+@o.with_loading
+def control(
+    feeder: o.FeederName,
+    out: o.Out,
+    *,
+    vmin: Annotated[float, Option(metavar="PU", help="The lowest voltage allowed.")] = 0.95,
+    vmax: Annotated[float, Option(metavar="PU", help="The highest voltage allowed.")] = 1.05,
+    controller: Annotated[
+        str, Option(metavar="NAME", help="least-action, christakou, alzaareer or xu.")
+    ] = "least-action",
+    ders: Annotated[
+        list[str] | None, Option(metavar="NAMES", help="DERs that may move. [default: all]")
+    ] = None,
+    no_ders: Annotated[bool, Option("--no-ders", help="Hold every DER as it is.")] = False,
+    taps: o.Taps = None,
+    no_taps: Annotated[bool, Option("--no-taps", help="Hold every tap as it is.")] = False,
+    observe: Annotated[
+        list[str] | None,
+        Option(metavar="NAMES", help="Nodes or buses that the limits apply to. [default: all]"),
+    ] = None,
+    line_ratings: Annotated[
+        bool, Option("--line-ratings", help="Also keep lines within their NormAmps.")
+    ] = False,
+    per_phase: Annotated[
+        bool, Option("--per-phase", help="Set each phase of a DER by itself.")
+    ] = False,
+    ramp_kvar: Annotated[
+        float | None, Option(help="For alzaareer: a DER's largest step. [default: 10 % of kVA]")
+    ] = None,
+    estimate: Annotated[
+        Path | None, Option(metavar="DIR", help="For xu: a result of `dsstools estimate`.")
+    ] = None,
+    json: o.Json = False,
+    loading: o.Loading,
+) -> None:
+    """Set DERs and taps to keep voltages within limits. Exits 1 if they cannot be met.
+
+    Saves setpoints.csv, voltages.png, and setpoints.dss to redirect after the master file.
+
+    Example: dsstools control ieee34 --vmin 0.93 --vmax 1.06 --out setpoints
+    """
+    from dsstools.control.api import control_voltages
+    from dsstools.errors import InputError
+    from dsstools.estimation.result import Estimate
+    from dsstools.report.control_plots import plot_control
+
+    for name, named, none in (("ders", ders, no_ders), ("taps", taps, no_taps)):
+        if named and none:
+            raise InputError(f"give --{name} or --no-{name}, not both")
+    loaded = dsstools.load(feeder, **loading)
+    with progress_bar("Controlling") as progress:
+        result = control_voltages(
+            loaded,
+            vmin=vmin,
+            vmax=vmax,
+            controller=controller,
+            ders=[] if no_ders else ders,
+            taps=[] if no_taps else taps,
+            observe=observe,
+            line_ratings=line_ratings,
+            per_phase=per_phase,
+            ramp_kvar=ramp_kvar,
+            estimate=None if estimate is None else Estimate.read(estimate),
+            progress=progress,
+        )
+    result.save(out, figure=plot_control(result, steps=controller == "alzaareer"))
+    if json:
+        tables = {"setpoints": result.setpoints, "violations": result.violations}
+        print_json({"out": out, **result.manifest, **tables})
+    else:
+        print(result)
+        if not result.met:
+            print(f"\nStill outside, the worst first ({len(result.violations)} in violations.csv):")
+            print_table(result.violations.head(_MOST_LISTED), digits=6)
+        print(f"Saved in {out}")
+    raise typer.Exit(0 if result.met else 1)

@@ -1,0 +1,1 @@
+"""Voltage control from the sensitivities, in closed loop against OpenDSS."""

@@ -1,0 +1,158 @@
+"""Set a feeder's DERs and taps so that its voltages keep within limits."""
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from dsstools.control import tables
+from dsstools.control.controllers import Alzaareer, Christakou, Controller, LeastAction, Xu
+from dsstools.control.limits import Watched
+from dsstools.control.loop import best, close_loop
+from dsstools.control.metered import estimated_slopes
+from dsstools.control.plant import Plant
+from dsstools.control.problem import Linear, require_band
+from dsstools.control.result import Control
+from dsstools.errors import InputError, listing, warn
+from dsstools.feeder.feeder import Feeder
+from dsstools.feeder.loading import script_of
+from dsstools.model.algebra import Reals
+from dsstools.opendss.session import Session
+from dsstools.sensitivity.selection import Selection
+
+if TYPE_CHECKING:
+    from dsstools.estimation.result import Estimate
+
+_CONTROLLERS = {
+    "least-action": LeastAction,
+    "christakou": Christakou,
+    "alzaareer": Alzaareer,
+    "xu": Xu,
+}
+
+
+def control_voltages(
+    feeder: Feeder,
+    *,
+    vmin: float = 0.95,
+    vmax: float = 1.05,
+    controller: str = "least-action",
+    ders: Selection = None,
+    taps: Selection = None,
+    observe: Selection = None,
+    line_ratings: bool = False,
+    per_phase: bool = False,
+    ramp_kvar: float | None = None,
+    estimate: "Estimate | None" = None,
+    progress: Callable[[int, int], None] | None = None,
+) -> Control:
+    """Find set points that meet the limits, and prove them in OpenDSS.
+
+    Where the limits cannot be met, the result is the nearest that was found, and `met` is false.
+
+    Args:
+        feeder: A feeder from `load` or `from_opendss`. It is not changed.
+        vmin: The lowest voltage allowed, in pu.
+        vmax: The highest.
+        controller: "least-action", or that of a paper: "christakou", "alzaareer" or "xu".
+        ders: The DERs that may move, by name, bus or glob. All by default, and `[]` for none.
+        taps: The transformers that may move. Those of regulators by default, and `[]` for none.
+        observe: The nodes or buses that the voltage limits apply to. All by default.
+        line_ratings: Also keep each line's current within its NormAmps.
+        per_phase: Set each phase of a DER by itself.
+        ramp_kvar: For "alzaareer", the most that a DER's vars change in a step.
+        estimate: For "xu", sensitivities found from meters, in place of the model's.
+        progress: Called with the steps done and the most that there may be.
+
+    Raises:
+        InputError: An option cannot be used, or there is nothing to control.
+    """
+    if not isinstance(feeder, Feeder):
+        raise InputError(f"expected a feeder from dsstools.load, not a {type(feeder).__name__}")
+    require_band(vmin, vmax)
+    law = _controller(controller, ramp_kvar, estimate)
+    if estimate is not None and (line_ratings or per_phase):
+        raise InputError("an estimate is of balanced voltages: it has no currents and no phases")
+    watched = Watched.of(feeder, observe, ratings=line_ratings)
+
+    with Session(script_of(feeder)) as session:
+        plant = Plant(feeder, session, ders=ders, taps=taps, per_phase=per_phase)
+        resources = law.uses(plant.resources)
+        if not (resources.lowest < resources.highest).any():
+            raise InputError(_nothing_to_move(plant, controller))
+        measured = None if estimate is None else estimated_slopes(estimate, plant, watched)
+
+        def linearised(x: Reals, state: Feeder) -> Linear:
+            if measured is not None:
+                return Linear(x, watched.read(state), measured, measured[:0], vmin, vmax)
+            parts = watched.linearise(state, plant.der_names, plant.taps)
+            return Linear(x, *parts, vmin, vmax)
+
+        first = linearised(resources.start, plant.first())
+        states, notes = close_loop(
+            law, resources, first, lambda x: linearised(x, plant.apply(x)), progress
+        )
+    kept = best(law, states)
+    script, after = plant.replay(states[kept].x)
+    value, (x, astray) = watched.read(after), _as_held(plant, states[kept].x, after)
+    notes = [*plant.notes, *notes, *astray]
+    warn(notes)
+    violations = tables.violations(watched, value, vmin, vmax)
+    return Control(
+        setpoints=tables.setpoints(plant, x),
+        nodes=tables.nodes(watched, watched.read(feeder), value),
+        violations=violations,
+        history=tables.history(plant, watched, states[: kept + 1]),
+        script=script,
+        manifest={
+            **feeder.provenance(),
+            "kind": "control",
+            "controller": controller,
+            "vmin": float(vmin),
+            "vmax": float(vmax),
+            "line_ratings": bool(line_ratings),
+            "per_phase": bool(per_phase),
+            "sensitivities": "model" if estimate is None else "estimate",
+            "met": violations.empty,
+            "linearisations": len(states),
+            "warnings": [*feeder.warnings, *notes],
+        },
+    )
+
+
+def _controller(name: str, ramp_kvar: float | None, estimate: "Estimate | None") -> Controller:
+    if name not in _CONTROLLERS:
+        raise InputError(f"there is no controller {name!r}. Choose from {listing(_CONTROLLERS)}")
+    if estimate is not None and name != "xu":
+        raise InputError(f"only the controller xu takes an estimate, and this is {name}")
+    if ramp_kvar is None:
+        return _CONTROLLERS[name]()
+    if name != "alzaareer":
+        raise InputError(f"only the controller alzaareer has a ramp limit, and this is {name}")
+    if not 0 < ramp_kvar < np.inf:
+        raise InputError(f"the ramp limit must be above 0 kvar, not {ramp_kvar:g}")
+    return Alzaareer(ramp_kvar)
+
+
+def _nothing_to_move(plant: Plant, controller: str) -> str:
+    if len(plant.der_names):
+        why = f"{listing(plant.der_names)} cannot change what the controller {controller} sets"
+    elif len(plant.tap_names):
+        why = f"it has no DER, and the controller {controller} has no tap to move"
+    else:
+        why = "no PV system, storage, generator or regulator is in service and chosen"
+    return (
+        f"{plant.feeder.name} has no controllable device: {why}.\n"
+        "Add DERs to the circuit, or name transformers whose taps may move with --taps."
+    )
+
+
+def _as_held(plant: Plant, x: Reals, after: Feeder) -> tuple[Reals, list[str]]:
+    """The setting that OpenDSS holds, and a note on any device that did not take its own."""
+    held = plant.setting(after)
+    astray = np.abs(held - x) > 1e-4 * plant.resources.size
+    names = dict.fromkeys(np.r_[plant.der_names, plant.der_names, plant.tap_names][astray])
+    note = (
+        f"{listing(names)}: OpenDSS does not follow the set point, so the table has what it gives"
+    )
+    return np.where(astray, held, x), [note] * bool(names)

@@ -1,0 +1,160 @@
+"""The controllers. Each is one convex program over the next setting x."""
+
+from dataclasses import dataclass
+from typing import ClassVar
+
+import cvxpy as cp
+import numpy as np
+
+from dsstools.control.problem import WORST_WEIGHT, Linear, Resources
+from dsstools.control.program import Program
+from dsstools.model.algebra import Reals
+
+Posed = tuple[cp.Expression, list[cp.Constraint]]
+
+# The price of each kind of action, in kvar.
+CURTAILED_KW, STORAGE_KW, TAP_STEP = 1000.0, 100.0, 20.0
+
+
+class Controller:
+    """What the closed loop asks of a controller."""
+
+    margin_pu: ClassVar[float] = 2e-5  # how far inside the limits it aims
+    corrective: ClassVar[bool] = True  # it leaves alone a feeder that is within its limits
+    searches_taps: ClassVar[bool] = False  # it tries other whole steps than the nearest
+    ramps: ClassVar[bool] = False  # its moves are steps in time, which cannot be taken back
+
+    def uses(self, resources: Resources) -> Resources:
+        """The resources, with those that it does not move held."""
+        return resources
+
+    def cost(self, resources: Resources, linear: Linear, x: cp.Expression) -> cp.Expression:
+        """What it minimises, limits apart."""
+        raise NotImplementedError
+
+    def pose(self, program: Program, x: cp.Expression) -> Posed:
+        """Its objective, and its constraints beyond the ratings."""
+        raise NotImplementedError
+
+
+class LeastAction(Controller):
+    """Meet the limits with the least change: vars and taps, then storage, then curtailment."""
+
+    searches_taps = True
+
+    def cost(self, resources: Resources, linear: Linear, x: cp.Expression) -> cp.Expression:
+        """Σ |ΔQ| + 20·Σ |Δtap| + 100·Σ |ΔP of storage| + 1000·Σ curtailment, in kvar."""
+        _, start_kvar, start_taps = resources.split(resources.start)
+        price = np.r_[
+            np.where(resources.is_storage, STORAGE_KW, CURTAILED_KW),
+            np.ones_like(start_kvar),
+            np.full_like(start_taps, TAP_STEP),
+        ]
+        change = x - np.r_[resources.wanted_kw, start_kvar, start_taps]
+        return (price * resources.size) @ cp.abs(change / resources.size)
+
+    def pose(self, program: Program, x: cp.Expression) -> Posed:
+        """Limits come first: 1e-4 pu outside them costs as much as curtailing everything."""
+        beyond, constraints = program.beyond(x)
+        action = self.cost(program.resources, program.linear, x) / _base_kva(program.resources)
+        return action + CURTAILED_KW / 1e-4 * _shortfall(beyond), constraints
+
+
+class Christakou(Controller):
+    """Christakou et al., (22) and (23): the flattest profile, by DERs' P and Q and the taps."""
+
+    corrective = False
+
+    def cost(self, resources: Resources, linear: Linear, x: cp.Expression) -> cp.Expression:
+        """The mean of (|V| − 1)², in percent squared."""
+        deviation = linear.profile[:, :-1] @ (x - linear.at) + linear.profile[:, -1]
+        return cp.sum_squares(100 * deviation) / linear.voltages
+
+    def pose(self, program: Program, x: cp.Expression) -> Posed:
+        """The paper has no limits. Here they come first, and a trace of action breaks ties."""
+        own = program.resources
+        beyond, constraints = program.beyond(x)
+        action = 1e-6 * cp.sum_squares((x - own.start) / own.size)
+        return self.cost(own, program.linear, x) + action + 1e5 * _shortfall(beyond), constraints
+
+
+@dataclass(frozen=True)
+class Alzaareer(Controller):
+    """Alzaareer et al., (36) and (37): plan the vars over a horizon, and take the first step."""
+
+    ramp_kvar: float | None = None  # a tenth of each DER's kVA if none is given, as in the paper
+    horizon: int = 3
+    slack_weight: float = 800.0
+
+    margin_pu = 1e-3  # Soft limits are approached from outside.
+    ramps = True
+
+    def uses(self, resources: Resources) -> Resources:
+        """Only vars."""
+        is_power = np.arange(len(resources.start)) < len(resources.kva)
+        return resources.holding(is_power | resources.is_tap)
+
+    def cost(self, resources: Resources, linear: Linear, x: cp.Expression) -> cp.Expression:
+        """‖ΔQ‖² of one step."""
+        return _mean_square(resources, resources.split(x - linear.at)[1])
+
+    def pose(self, program: Program, x: cp.Expression) -> Posed:
+        """min Σₖ ‖ΔQ(k)‖² + G·‖ε(k)‖², within the ramp. With one ε only a step would count."""
+        own = program.resources
+        ramp = own.kva / 10 if self.ramp_kvar is None else self.ramp_kvar
+        p, _, taps = own.split(program.linear.at)
+        later = [cp.multiply(own.kva, cp.Variable(len(p))) for _ in range(self.horizon - 1)]
+        objective, constraints, last = cp.Constant(0), [], own.split(program.linear.at)[1]
+        for q in (own.split(x)[1], *later):
+            setting = cp.hstack([part for part in (p, q, taps) if part.size])
+            beyond, limits = program.beyond(setting)
+            sides = [side for side in (program.is_upper, ~program.is_upper) if side.any()]
+            slack = sum(cp.square(cp.max(beyond[side])) for side in sides)
+            objective += _mean_square(own, q - last) + self.slack_weight * slack
+            constraints += [*limits, *program.allowed(setting), cp.abs(q - last) <= ramp]
+            constraints += [own.split(own.lowest)[1] <= q, q <= own.split(own.highest)[1]]
+            last = q
+        return 1e4 * objective, constraints
+
+
+@dataclass(frozen=True)
+class Xu(Controller):
+    """Xu et al., (18): the cheapest P and Q, with a penalty on |V|² outside the band."""
+
+    weight: Reals | float = 1.0  # w, for each DER
+    penalty: float = 1e5  # β
+
+    margin_pu = 1e-3  # A quadratic penalty always leaves a little outside.
+
+    def uses(self, resources: Resources) -> Resources:
+        """No taps."""
+        return resources.holding(resources.is_tap)
+
+    def cost(self, resources: Resources, linear: Linear, x: cp.Expression) -> cp.Expression:
+        """pᵀ·W·p + qᵀ·W·q, where p is the change from what each DER would give."""
+        p, q, _ = resources.split(x)
+        of_p = _mean_square(resources, p - resources.wanted_kw, self.weight)
+        return of_p + _mean_square(resources, q, self.weight)
+
+    def pose(self, program: Program, x: cp.Expression) -> Posed:
+        """The cost, plus β·‖[v̲ − v]₊‖² + β·‖[v − v̄]₊‖², where v = |V|²."""
+        beyond, constraints = program.beyond(x)
+        squared = cp.multiply(2 * program.linear.limits[program.rows], beyond)
+        cost = self.cost(program.resources, program.linear, x)
+        return cost + self.penalty * cp.sum_squares(squared), constraints
+
+
+def _shortfall(beyond: cp.Expression) -> cp.Expression:
+    return cp.sum(beyond) + WORST_WEIGHT * cp.max(beyond)
+
+
+def _base_kva(resources: Resources) -> float:
+    return max(resources.kva.sum(), TAP_STEP)
+
+
+def _mean_square(
+    resources: Resources, power: cp.Expression, weight: Reals | float = 1.0
+) -> cp.Expression:
+    """The mean of (power/kVA)², by rating, so that the papers' weights suit any size of DER."""
+    scale = np.sqrt(weight / (resources.kva * resources.kva.sum()))
+    return cp.sum_squares(cp.multiply(scale, power))

@@ -1,0 +1,159 @@
+"""Solve a controller's program with few rows, and with whole tap steps."""
+
+import warnings
+from typing import NamedTuple
+
+import cvxpy as cp
+import numpy as np
+from scipy import sparse
+
+from dsstools.control.controllers import Controller
+from dsstools.control.problem import TOLERANCE, Linear, Resources
+from dsstools.control.program import Program
+from dsstools.errors import NoSolutionError
+from dsstools.model.algebra import Indices, Reals, positions
+
+_ROWS_A_ROUND = 60
+_ENOUGH_ENTRIES = 100_000  # of the rows' matrix, once the limits are known to be out of reach
+_SEARCH_ENTRIES = 400_000  # what a search for taps may solve in all
+_LEAST_ENTRIES = 4_000  # A smaller program takes no less time.
+
+
+class _Answer(NamedTuple):
+    objective: float
+    x: Reals
+    lowest: Reals  # the bounds on the taps that it was found within
+    highest: Reals
+
+
+def next_setting(
+    controller: Controller, resources: Resources, linear: Linear, radius: float = np.inf
+) -> Reals:
+    """The controller's best setting, no further from the present one than `radius` sizes."""
+    span = radius * resources.size
+    span = np.where(resources.is_tap, np.floor(span), span)
+    at = np.clip(linear.at, resources.lowest, resources.highest)
+    lowest, highest = (
+        np.maximum(resources.lowest, at - span),
+        np.minimum(resources.highest, at + span),
+    )
+    if not (lowest < highest).any():
+        return linear.at
+    relaxation = _Relaxation(controller, resources, linear, lowest, highest)
+    answer = relaxation.solve(lowest[resources.is_tap], highest[resources.is_tap])
+    if _fraction(relaxation.taps(answer.x)).any():
+        if controller.searches_taps:
+            answer = _search(relaxation, answer)
+        else:
+            rounded = np.round(relaxation.taps(answer.x))
+            answer = relaxation.solve(rounded, rounded)
+    return resources.tidy(answer.x)
+
+
+class _Relaxation:
+    """The program with fractional taps. A limit joins it only once an answer has broken it."""
+
+    def __init__(
+        self,
+        controller: Controller,
+        resources: Resources,
+        linear: Linear,
+        lowest: Reals,
+        highest: Reals,
+    ) -> None:
+        self._controller, self._resources, self.linear = controller, resources, linear
+        self._lowest, self._highest = lowest, highest
+        self._free = np.flatnonzero(lowest < highest)
+        effect = np.abs(linear.slope) * (resources.highest - resources.lowest)
+        quantity = np.arange(len(linear.limits)) % len(linear.value)
+        # What nothing can move, such as a stiff source, must not draw every resource after it.
+        reach = effect.sum(axis=1)[quantity]
+        self._movable = reach > 10 * TOLERANCE
+        self._margin = np.minimum(controller.margin_pu, 100 * controller.margin_pu * reach)
+        self._mover = effect.argmax(axis=1)[quantity]
+        self._rows = self._broken(linear.at, np.zeros(0, int))
+        if not self._rows.size:
+            self._rows = np.array([np.where(self._movable, linear.excess(linear.at), -9).argmax()])
+        self.work = 0
+        self._pose()
+
+    def taps(self, x: Reals) -> Reals:
+        """The taps of a setting."""
+        return x[self._resources.is_tap]
+
+    def solve(self, lowest: Reals, highest: Reals) -> _Answer:
+        """The best setting with the taps between these bounds."""
+        is_tap, size, free = self._resources.is_tap, self._resources.size, self._free
+        while True:
+            for bound, own, taps in zip(
+                self._bounds, (self._lowest, self._highest), (lowest, highest), strict=True
+            ):
+                bound.value = ((np.r_[own[~is_tap], taps] - self.linear.at) / size)[free]
+            objective, x = _minimise(self._problem), np.asarray(self._x.value)
+            entries = len(self._rows) * len(free)
+            self.work += max(entries, _LEAST_ENTRIES)
+            hopeless = self.linear.excess(x)[self._rows].max() > TOLERANCE
+            more = self._broken(x, self._rows)
+            if not more.size or (hopeless and entries > _ENOUGH_ENTRIES):
+                return _Answer(objective, x, lowest, highest)
+            self._rows = np.r_[self._rows, more]
+            self._pose()
+
+    def _broken(self, x: Reals, known: Indices) -> Indices:
+        """More limits that a setting breaks. Neighbours are alike, so each mover's worst leads."""
+        excess = np.where(self._movable, self.linear.excess(x) + self._margin, 0)
+        excess[known] = 0
+        broken = np.flatnonzero(excess > self._margin / 10)
+        broken = broken[np.lexsort((-excess[broken], self._mover[broken]))]
+        rank = positions(np.bincount(self._mover[broken]))
+        return broken[np.lexsort((-excess[broken], rank))][: max(_ROWS_A_ROUND, len(known))]
+
+    def _pose(self) -> None:
+        free, size = self._free, self._resources.size
+        move = cp.Variable(len(free))
+        spread = sparse.csr_array(
+            (size[free], (free, np.arange(len(free)))), (len(size), len(free))
+        )
+        self._x = self.linear.at + spread @ move
+        self._bounds = low, high = cp.Parameter(len(free)), cp.Parameter(len(free))
+        program = Program(self._resources, self.linear, self._rows, self._margin[self._rows])
+        objective, constraints = self._controller.pose(program, self._x)
+        constraints += [low <= move, move <= high, *program.allowed(self._x)]
+        self._problem = cp.Problem(cp.Minimize(objective), constraints)
+
+
+def _search(relaxation: _Relaxation, root: _Answer) -> _Answer:
+    """Branch and bound, the better branch first, until the work allowed is spent."""
+    present = relaxation.taps(relaxation.linear.at)
+    best, stack, dived = relaxation.solve(present, present), [root], False
+    while stack and not (dived and relaxation.work > _SEARCH_ENTRIES):
+        answer = stack.pop()
+        taps = relaxation.taps(answer.x)
+        if answer.objective >= best.objective * (1 - 1e-4):
+            dived = True
+        elif not _fraction(taps).any():
+            best, dived = answer, True
+        else:
+            chosen = np.arange(len(taps)) == _fraction(taps).argmax()
+            down = relaxation.solve(answer.lowest, np.where(chosen, np.floor(taps), answer.highest))
+            up = relaxation.solve(np.where(chosen, np.ceil(taps), answer.lowest), answer.highest)
+            stack += sorted([down, up], key=lambda branch: -branch.objective)
+    return best
+
+
+def _fraction(taps: Reals) -> Reals:
+    off = np.abs(taps - np.round(taps))
+    return np.where(off > 1e-3, off, 0)
+
+
+def _minimise(problem: cp.Problem) -> float:
+    """An answer that falls short of full accuracy will do, since OpenDSS has the last word."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Solution may be inaccurate")
+        try:
+            problem.solve(solver=cp.CLARABEL, accept_unknown=True)
+        except cp.SolverError as error:
+            raise NoSolutionError("the optimiser failed on the controller's program") from error
+    if problem.status not in cp.settings.SOLUTION_PRESENT:
+        raise NoSolutionError(f"the optimiser found the controller's program {problem.status}")
+    return float(problem.value)
