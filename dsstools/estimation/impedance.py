@@ -12,7 +12,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from dsstools.errors import InputError, listing, warn
+from dsstools.errors import listing, warn
 from dsstools.estimation.sheet import Sheet, Table, read_sheet
 from dsstools.feeder.feeder import Feeder
 from dsstools.feeder.loading import run_script, script_of
@@ -126,7 +126,7 @@ def _estimate(feeder: Feeder, line: _Line, readings: Reals) -> tuple:
 
 def _factor(measured: Reals, modelled: Reals) -> tuple[float, float]:
     """The least-squares ratio, and its standard error, which one reading cannot give."""
-    factor = measured @ modelled / (modelled @ modelled)
+    factor = float(measured @ modelled / (modelled @ modelled))
     if len(measured) == 1:
         return factor, np.nan
     variance = np.square(measured - factor * modelled).sum() / (len(measured) - 1)

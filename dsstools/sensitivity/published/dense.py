@@ -9,12 +9,12 @@ def solve(matrix: Reals, rhs: Reals) -> Reals:
     """matrix⁻¹·rhs. Both are overwritten.
 
     Each equation is scaled to its largest coefficient first. Otherwise the pivots follow the
-    switches, whose rows are 10¹⁵ times what holds a floating section, and that is lost in round-off.
+    switches, and the tiny shunts that hold a floating section are lost in round-off.
     """
     largest = np.maximum(matrix.max(axis=1), -matrix.min(axis=1))[:, None]
     matrix /= largest
     rhs /= largest
-    return np.linalg.solve(matrix, rhs)
+    return np.asarray(np.linalg.solve(matrix, rhs), float)
 
 
 def invert(matrix: Reals) -> Reals:

@@ -54,7 +54,7 @@ class Grid:
     def voltage(self) -> Complexes:
         """Ē, at every node."""
         emf = self.equations.network.elements.emf[self._driven]
-        return np.concatenate([self.equations.point.voltage, emf]) / self._base_v
+        return np.asarray(np.append(self.equations.point.voltage, emf) / self._base_v, complex)
 
     def admittance(self) -> Complexes:
         """Ȳ, at the present taps."""
@@ -85,7 +85,8 @@ class Grid:
     def pv_buses(self) -> VarControls:
         """The generators that hold their voltage."""
         pv = self.equations.network.pv_buses
-        return self._controls(pv.device, pv.monitors, STIFF_DROOP * self.equations.point.regulating)
+        droop = np.where(self.equations.point.regulating, STIFF_DROOP, 0)
+        return self._controls(pv.device, pv.monitors, droop)
 
     def _controls(self, device: Indices, monitors: Monitors, droop: Reals) -> VarControls:
         devices, voltage = self.equations.network.devices, self.equations.point.voltage

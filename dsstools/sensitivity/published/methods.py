@@ -149,7 +149,7 @@ class Published(Linearisation):
         """From the formulation's unknowns to the real form of V."""
         voltage, base = self.equations.point.voltage, self.equations.network.nodes.base_v
         axes = (base * unit(voltage), 1j * voltage) if self._method.polar else (base, 1j * base)
-        matrix = sparse.hstack([along(axis + 0j).T for axis in axes], format="csr")
+        matrix = sparse.hstack([along(axis.astype(complex)).T for axis in axes], format="csr")
         matrix.resize(self.equations.order, 2 * len(voltage))
         return matrix
 
@@ -157,7 +157,7 @@ class Published(Linearisation):
     def _gaps(self) -> dict[str, float]:
         """The inputs for which it misses the exact answer, by an assumption or by round-off."""
         base = np.repeat(self.equations.network.nodes.base_v, 2)
-        gaps = {}
+        gaps: dict[str, float] = {}
         for wrt, cause in self.inputs.items():
             # A floating node's column is so large that it would hide all the others.
             floats = np.append(self.equations.network.floating, False)[cause.sites.nodes[:, 0]]
