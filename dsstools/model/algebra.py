@@ -56,14 +56,13 @@ def along(direction: Complexes, matrix: sparse.csr_array | None = None) -> spars
     """
     matrix = diagonal(np.ones(len(direction))) if matrix is None else matrix
     data = np.repeat(direction, np.diff(matrix.indptr)) * np.conj(matrix.data)
-    columns = (2 * matrix.indices[:, None] + (0, 1)).ravel()
-    entries = (data.astype(complex).view(float), columns, 2 * matrix.indptr)
-    return sparse.csr_array(entries, shape=(matrix.shape[0], 2 * matrix.shape[1]))
+    return sparse.csr_array(_pairs(data, matrix), shape=(matrix.shape[0], 2 * matrix.shape[1]))
 
 
 def real_columns(matrix: sparse.sparray) -> sparse.csc_array:
     """The real form of t ↦ `matrix @ t`, for a real t."""
-    return along(np.ones(matrix.shape[1], complex), matrix.T.conj().tocsr()).T
+    columns, shape = matrix.tocsc(), (2 * matrix.shape[0], matrix.shape[1])
+    return sparse.csc_array(_pairs(columns.data, columns), shape=shape)
 
 
 def unit(phasor: Complexes) -> Complexes:
@@ -75,6 +74,12 @@ def unit(phasor: Complexes) -> Complexes:
 def positions(counts: Indices) -> Indices:
     """0, 1, ..., n - 1 for each count n, joined."""
     return np.arange(counts.sum()) - np.repeat(np.cumsum(counts) - counts, counts)
+
+
+def _pairs(data: Complexes, like: sparse.sparray) -> tuple[Reals, Indices, Indices]:
+    """The arrays of a compressed matrix in which each entry has become its two parts."""
+    indices = (2 * like.indices[:, None] + (0, 1)).ravel()
+    return data.astype(complex).view(float), indices, 2 * like.indptr
 
 
 def _blocks(a: Complexes, b: Complexes | float) -> Reals:

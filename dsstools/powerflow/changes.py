@@ -35,8 +35,8 @@ def changed_power(feeder: Feeder, load_scale: float, **amounts: Amounts) -> Comp
             power.real[index] = sign * 1000 * values
         elif (refused := index[_sets_own_vars(network)[index]]).size:
             raise InputError(
-                f"{option}: the vars of {listing(names[refused])} follow from a control or from the "
-                "machine's slip, and cannot be set"
+                f"{option}: the vars of {listing(names[refused])} follow from a control or from "
+                "a machine's slip, and cannot be set"
             )
         else:
             power.imag[index] = sign * 1000 * values

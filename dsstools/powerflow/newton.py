@@ -22,7 +22,8 @@ from dsstools.powerflow.steps import Step, Stepper
 _PARTS = 0.5 ** np.arange(11)  # of a step, tried in turn
 _NEWTON_STEPS = 30  # before it counts as stuck
 _RELAXED_STEPS = 40
-_GOOD_CONTRACTION = 0.1  # While steps shrink this fast, new factors cost more than they save.
+_FAST = 0.1  # While steps shrink by this ratio, new factors cost more than they save.
+_CLOSE_PU = 1e-5  # A shorter step is taken whole: in a floating section it may be mostly round-off.
 _ROUND_OFF = 32 * np.finfo(float).eps
 
 
@@ -62,7 +63,8 @@ def solve(
 ) -> Solution:
     """Iterate until a step moves no voltage by more than `tolerance` pu.
 
-    `near` is the same network at a point close by. With it, factors are kept while they serve.
+    `near` is the same network at a point close by. With it, factors are kept for as long as
+    they serve, which takes more iterations and less time.
     """
     best = Equations(network, replace(start, regulating=np.zeros_like(start.regulating)))
     least = np.inf
@@ -102,27 +104,27 @@ def _iterates(start: Equations, near: Equations | None) -> Iterator[_Iterate]:
 
 def _newton(equations: Equations, near: Equations | None) -> Iterator[_Iterate]:
     """Damped Newton steps, until J is singular."""
-    keep_below = _GOOD_CONTRACTION if near else 0.0
+    keep_below = _FAST if near else _FAST**3
     try:
         linearised = near if near and not near.regulating.size else equations
         stepper = Stepper(linearised, linearised.factors)
-        step, fresh = stepper(equations), linearised is equations
+        step = stepper(equations)
         yield _Iterate(equations, step)
         while np.isfinite(step.length):
             trial = step.taken(equations)
             following = stepper(trial)
-            contraction = following.length / step.length
-            if contraction < 0.5:
+            contraction, is_close = following.length / step.length, step.largest < _CLOSE_PU
+            if is_close or contraction < 0.5:
                 equations = trial
-            elif _is_round_off(equations) and _is_round_off(trial):
-                yield _Iterate(trial, following, settled=True)
-            elif fresh:
+            elif linearised is equations:
                 equations = _damped(equations, step, stepper)
-            fresh = not contraction < keep_below
-            if fresh:
-                stepper = Stepper(equations, equations.factors)
-            step = stepper(equations) if fresh else following
-            yield _Iterate(equations, step)
+            settled = is_close and contraction > _FAST and _is_round_off(trial)
+            if contraction < keep_below or settled or (is_close and near):
+                step = following
+            else:
+                linearised, stepper = equations, Stepper(equations, equations.factors)
+                step = stepper(equations)
+            yield _Iterate(equations, step, settled)
     except NoSolutionError:
         return
 
@@ -164,8 +166,7 @@ def _rated_factors(network: Network, point: OperatingPoint) -> Factors:
 
 def _is_round_off(equations: Equations) -> bool:
     """Whether the mismatch at every node is lost in the terms that are summed to make it."""
-    elements, branches = equations.network.elements, equations.network.devices.branches
-    seen = np.abs(elements.incidence @ equations.point.voltage)
-    terms = elements.incidence.T @ (abs(elements.primitive) @ seen)
-    terms += abs(branches.incidence).T @ np.abs(equations.flow.current)
-    return bool((np.abs(equations.mismatch) <= _ROUND_OFF * terms).all())
+    network = equations.network
+    terms = np.append(abs(network.elements.admittance) @ np.abs(equations.point.voltage), 0)
+    np.add.at(terms, network.devices.branches.ends, np.abs(equations.flow.current)[:, None])
+    return bool((np.abs(equations.mismatch) <= _ROUND_OFF * terms[:-1]).all())

@@ -36,10 +36,10 @@ def regulate(solution: Solution, tolerance: float, max_iterations: int) -> Solut
             return solution
         state = network.taps.position.tobytes() + network.regulators.is_turned.tobytes()
         if state in visited:
+            hunting = np.unique(np.concatenate(acting[visited[state] :]))
             raise NoSolutionError(
-                f"the regulators do not settle: {listing(np.unique(np.hstack(acting[visited[state] :])))} "
-                "would move to and fro for ever.\nA band may be narrower than a tap step. Widen it, "
-                "or hold the taps."
+                f"the regulators do not settle: {listing(hunting)} would move to and fro for ever."
+                "\nA band may be narrower than a tap step. Widen it, or hold the taps."
             )
         visited[state] = len(acting)
         moves, turns = demand.step_delay == first, demand.turn_delay == first

@@ -89,7 +89,7 @@ def update(
 
 
 def _estimated(network: Network, point: OperatingPoint) -> tuple[Equations, list[str]]:
-    """The equations at given voltages, with the PV buses' vars that a Newton step from there has."""
+    """The equations at given voltages, with the PV buses' vars that a Newton step finds."""
     held = Equations(network, replace(point, regulating=np.zeros_like(point.regulating)))
     step = Stepper(held, held.factors)(held)
     point = OperatingPoint(point.voltage, step.taken(held).point.power, step.regulating)

@@ -1,6 +1,7 @@
 """Check what is asked of a feeder, and build its linearisation."""
 
 from collections.abc import Iterable
+from copy import copy
 from functools import cache
 
 import numpy as np
@@ -81,9 +82,9 @@ def _input(equations: Equations, quantity: Quantity, sites: Sites, units: str) -
     name, size = _unit(equations, quantity, sites, units)
     b, drawn = columns.injected, columns.drawn
     if drawn is not None:
-        b = -(equations.network.elements.real_scatter @ drawn)
+        b = equations.network.elements.real_scatter @ drawn
         drawn = _scaled(drawn.tocsc(), size)
-    b = _scaled(b.tocsc(), size)
+    b = _scaled(b.tocsc(), size if drawn is None else -size)
     b.resize(equations.order, len(sites))
     return Input(sites, name, size, b, drawn, _flags(columns.undefined, sites))
 
@@ -98,8 +99,9 @@ def _unit(equations: Equations, quantity: Quantity, sites: Sites, units: str) ->
 
 def _scaled(matrix: sparse.sparray, scale: Reals) -> sparse.sparray:
     """The matrix with its rows (if CSR) or its columns (if CSC) scaled."""
-    data = matrix.data * np.repeat(scale, np.diff(matrix.indptr))
-    return type(matrix)((data, matrix.indices, matrix.indptr), shape=matrix.shape)
+    scaled = copy(matrix)  # On a small feeder, building a matrix costs more than using it.
+    scaled.data = matrix.data * np.repeat(scale, np.diff(matrix.indptr))
+    return scaled
 
 
 def _flags(flags: Flags | None, sites: Sites) -> Flags:
