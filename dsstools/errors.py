@@ -38,6 +38,12 @@ def warn(notes: Iterable[str]) -> None:
         warnings.warn(note, FeederWarning, stacklevel=level)
 
 
+def require_one_of(option: str, value: object, *allowed: str) -> None:
+    """Raise `InputError` unless an option has one of its values."""
+    if value not in allowed:
+        raise InputError(f"{option} must be {' or '.join(allowed)}, not {value!r}")
+
+
 def listing(names: Iterable[object], most: int = 6) -> str:
     """Join names for a message: `a, b, c and 12 more`."""
     every = [str(name) for name in names]

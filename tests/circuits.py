@@ -2,6 +2,7 @@
 
 import random
 
+import dsstools
 from dsstools.feeder.loading import run_script
 from dsstools.opendss.script import script_from_text
 
@@ -167,3 +168,12 @@ _DEVICES = [
     _machine,
     _current_source,
 ]
+
+
+def assert_exact(feeder, *, sample=3, **options):
+    """Check a few columns of each matrix against OpenDSS, all of which it must resolve."""
+    validation = dsstools.validate(feeder, sample=sample, **options)
+    assert validation.passed, validation
+    assert validation.table["columns"].sum() > 0
+    assert not validation.warnings
+    return validation

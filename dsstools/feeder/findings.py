@@ -65,7 +65,7 @@ def _voltage_findings(network: Network, point: OperatingPoint) -> Iterator[tuple
     v, (low, high) = branches.per_unit(point.voltage), devices.band[branches.device].T
     live = (point.power[branches.device] != 0) & (v > 0.01)
     misrated = np.unique(branches.device[live & _off_by_root_3(v)])
-    yield devices.names[misrated], "the rated kV looks off by √3"
+    yield devices.names[misrated], "the rated kV looks off by √3, or is given before phases"
     outside = np.setdiff1d(branches.device[live & ((v <= low) | (v > high))], misrated)
     yield (
         devices.names[outside],

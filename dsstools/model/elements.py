@@ -6,7 +6,15 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from dsstools.model.algebra import Complexes, Flags, Indices, Names, Reals, diagonal, real_form
+from dsstools.model.algebra import (
+    GROUND,
+    Complexes,
+    Flags,
+    Indices,
+    Names,
+    Reals,
+    real_form,
+)
 
 WOUND = ("transformer", "autotrans")
 
@@ -20,6 +28,7 @@ class Conductors:
     number: Indices  # from 1, within its terminal
     node: Indices
     is_phase: Flags
+    lead: Indices  # the conductor that its current leaves by: itself, save in an autotransformer
     rating_a: Reals  # infinite where there is none
     source_base_v: Reals  # the magnitude of a voltage source's emf at 1 pu, and 0 elsewhere
 
@@ -90,15 +99,25 @@ class Taps:
 
 def currents_by_tap(
     elements: Elements, taps: Taps, which: Indices, voltage: Complexes
-) -> sparse.csr_array:
+) -> sparse.csc_array:
     """∂I/∂tap at fixed voltages, in A per step: conductors × `which`.
 
-    With D the selector of the winding's conductors, dYprim/dt = −(D·M + M·D)/t.
+    With D the selector of the winding's conductors, dYprim/dt = −(D·M + M·D)/t: each entry of M
+    counts once for the tap of its row, and once for that of its column.
     """
-    coupled = elements.primitive - diagonal(taps.shunt)
-    seen = elements.incidence @ voltage
-    members = taps.members[:, which] @ diagonal(-taps.step[which] / taps.ratio[which])
-    return diagonal(coupled @ seen) @ members + coupled @ (diagonal(seen) @ members)
+    primitive, size = elements.primitive, len(taps.shunt)
+    place, owner = np.full(len(taps.ratio), GROUND), np.full(size, GROUND)
+    place[which] = np.arange(len(which))
+    owner[taps.members.indices] = np.repeat(place, np.diff(taps.members.indptr))
+    row, column = np.repeat(np.arange(size), np.diff(primitive.indptr)), primitive.indices
+    tap = np.stack([owner[row], owner[column]])
+    side, entry = np.nonzero(tap != GROUND)
+    row, column, tap = row[entry], column[entry], tap[side, entry]
+    coupled = primitive.data[entry] - np.where(row == column, taps.shunt[row], 0)
+    current = (
+        coupled * (elements.incidence @ voltage)[column] * -(taps.step / taps.ratio)[which][tap]
+    )
+    return sparse.csc_array((current, (row, tap)), shape=(size, len(which)))
 
 
 def move_taps(elements: Elements, taps: Taps, ratio: Reals) -> tuple[Elements, Taps]:

@@ -17,7 +17,7 @@ class Batch:
     """The enabled objects of one circuit-element class, in order of definition."""
 
     def __init__(self, dss: Any, kind: str) -> None:
-        self.kind = kind
+        self.kind, self._dss = kind, dss
         pointer, count = ffi.new("void***"), ffi.new("int32_t[4]")
         context = dss._api_util.ctx
         lib.Batch_CreateByInt32PropertyS(context, pointer, count, kind.encode(), b"enabled", 1)
@@ -53,10 +53,21 @@ class Batch:
         array = ffi.from_buffer("int32_t[]", np.ascontiguousarray(values, dtype=np.int32))
         lib.Batch_SetInt32ArrayS(*self._all, name.encode(), array, 0)
 
-    def set_later(self, first: int, second: int) -> NDArray[np.bool_]:
-        """Whether each object's property number `first` was set after number `second`."""
-        orders = (lib.Obj_GetPropSeqPtr(item) for item in self._objects)
-        return np.array([order[first] > order[second] for order in orders], dtype=bool)
+    def read(self, properties: str) -> dict[str, NDArray]:
+        """Several columns by name: a real property, a #whole one, a $text, or a state @variable."""
+        readers = {"#": self.integers, "$": self.texts, "@": self.variable}
+        names = {word.lstrip("#$@"): word[0] for word in properties.split()}
+        return {name: readers.get(mark, self.numbers)(name) for name, mark in names.items()}
+
+    def when_set(self, *names: str) -> NDArray[np.intp]:
+        """A row for each property: when each object's was last set, or 0 if it never was."""
+        if not self._objects:
+            return np.zeros((len(names), 0), np.intp)
+        lib.Obj_Circuit_Set_ActiveCktElement(self._objects[0])
+        known = [name.lower() for name in self._dss.CktElement.AllPropertyNames()]
+        places = [known.index(name.lower()) + 1 for name in names]
+        orders = map(lib.Obj_GetPropSeqPtr, self._objects)
+        return np.array([[order[place] for place in places] for order in orders]).T
 
     def counts(self, what: str) -> NDArray[np.intp]:
         """Each element's number of `Phases`, `Terminals` or (in one terminal) `Conductors`."""

@@ -108,19 +108,22 @@ class Twin(Nudge):
     """A device's set point, by a twin beside it that has its wiring and its law but no limits."""
 
     element: str
+    base_v: float  # of a branch
     power_va: complex
 
     def attach(self, dss: Any) -> Setter:
         """Add the twin, at no power."""
         kind = self.element.partition(".")[0]
-        law = "phases bus1 conn kV model vminpu vmaxpu " + _TWIN_LAWS[kind]
+        law = "phases bus1 conn model vminpu vmaxpu " + _TWIN_LAWS[kind]
         dss.Circuit.SetActiveElement(self.element)
         copied = " ".join(f'{name}="{query(dss, name).strip("[]")}"' for name in law.split())
-        name = _new(dss, kind, f"{copied} {_TWIN_SETTINGS[kind]}")
+        to_neutral = dss.CktElement.NumPhases() in (2, 3) and query(dss, "conn") == "wye"
+        kv = self.base_v / 1000 * (3**0.5 if to_neutral else 1)
+        name = _new(dss, kind, f"{copied} kV={kv} {_TWIN_SETTINGS[kind]}")
 
         def move(amount: float) -> None:
             kva = amount * self.power_va / 1000 * (-1 if kind == "load" else 1)
-            power = _TWIN_POWERS[kind].format(p=kva.real, q=kva.imag)
+            power = _TWIN_POWERS[kind].format(p=kva.real, q=kva.imag, rated=abs(kva) + 1e-3)
             dss.Text.Command(f'edit "{kind}.{name}" {power}')
 
         move(0)
@@ -154,13 +157,13 @@ _TWIN_SETTINGS = {
     "load": _STEADY,
     "generator": "status=fixed",
     "pvsystem": f"Pmpp=1e6 %CutIn=-1e9 %CutOut=-1e9 {_UNLIMITED}",
-    "storage": f"kWrated=1e6 kWhrated=1e9 %stored=50 %IdlingkW=0 {_UNLIMITED} DispMode=External",
+    "storage": f"kWhrated=1e9 %stored=50 %IdlingkW=0 {_UNLIMITED} DispMode=External",
 }
 _TWIN_POWERS = {
     "load": "kW={p} kvar={q}",
     "generator": "kW={p} kvar={q} maxkvar={q} minkvar={q}",
     "pvsystem": "irradiance=({p} 1e6 /) kvar={q}",
-    "storage": "kW={p} kvar={q}",
+    "storage": "kWrated={rated} kW={p} kvar={q}",
 }
 
 

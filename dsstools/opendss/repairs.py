@@ -18,10 +18,13 @@ _DOUBTED = (
     "it {kv} kV: set it with SetkVBase"
 )
 
+_built: list[Playback] = []  # The engine's process holds one circuit at a time.
+
 
 def build(dss: Any, script: Script) -> tuple[tuple[str, ...], tuple[str, ...]]:
     """Bring the engine to the script's operating point. Gives the notes and the dead nodes."""
     run = Playback(dss, script)
+    _built[:] = [run]
     run.run()
     if not dss.Basic.NumCircuits():
         raise InputError(
@@ -44,6 +47,17 @@ def build(dss: Any, script: Script) -> tuple[tuple[str, ...], tuple[str, ...]]:
     if script.start and not script.commands:
         notes += script.start.remarks(dss)
     return (*script.notes, *run.notes.lines(), *notes), dead
+
+
+def solve_again(dss: Any) -> tuple[str, ...]:
+    """Solve the built circuit tightly after a change of time or state. Gives the dead nodes."""
+    (run,) = _built
+    before = run.islands.dead
+    _solve(run)
+    if set(before) - set(run.islands.dead) and bases.look_wrong(dss):  # A dead bus had no base.
+        bases.mend(dss, listed=run.bases_listed, fixed=run.bases_fixed)
+        _solve(run)
+    return run.islands.dead
 
 
 def _settle_mode(dss: Any) -> list[str]:

@@ -21,7 +21,7 @@ _INVERTER = (
     _DER + "pf kvarMax kvarMaxAbs %PminNoVars %PminkvarMax %CutIn #LimitCurrent #ControlMode "
     "#WattPriority #VarFollowInverter "
 )
-# What to read of each class: a real property, a #whole one, a $text, or a state @variable.
+# What to read of each class. See `Batch.read` for the marks.
 _PROPERTIES = {
     "line": "NormAmps BaseFreq",
     "transformer": "NormAmps #LeadLag",
@@ -40,7 +40,6 @@ _PROPERTIES = {
     "expcontrol": "$PVSystemList VReg Slope QBias VRegMin VRegMax QMaxLead QMaxLag #PreferQ",
 }
 _WINDING_PROPERTIES = "kV kVA #Conn Tap MinTap MaxTap #NumTaps"
-_PF_AND_KVAR = {"pvsystem": (8, 10), "storage": (7, 6)}  # the numbers of these properties
 
 
 @dataclass
@@ -120,7 +119,7 @@ def take_snapshot(dss: Any) -> Snapshot:
     dss.Solution.BuildYMatrix(2, False)
     tables = {}
     for kind, batch in batches.items():
-        table = tables[kind] = Table(kind, batch.names(), _read(batch, _PROPERTIES.get(kind, "")))
+        table = tables[kind] = Table(kind, batch.names(), batch.read(_PROPERTIES.get(kind, "")))
         if kind in wired:
             table.node = engine_to_ours[batch.node_refs()]
             table.primitive = batch.primitives()
@@ -154,20 +153,32 @@ def voltage_vector(dss: Any) -> NDArray[np.complex128]:
     return np.frombuffer(engine.ffi.buffer(start[0], 16 * (dss.Circuit.NumNodes() + 1)), complex)
 
 
-def _read(batch: Batch, properties: str) -> dict[str, NDArray]:
-    readers = {"#": batch.integers, "$": batch.texts, "@": batch.variable}
-    names = {word.lstrip("#$@"): word[0] for word in properties.split()}
-    return {name: readers.get(mark, batch.numbers)(name) for name, mark in names.items()}
-
-
 def _extras(batch: Batch) -> dict[str, NDArray]:
     """What is no plain property."""
     extras = {"shunt": batch.is_shunt()} if batch.kind in DELIVERY else {}
     if batch.kind in ("transformer", "autotrans"):
         extras |= _windings(batch)
-    if batch.kind in _PF_AND_KVAR:
-        extras["keeps_pf"] = batch.set_later(*_PF_AND_KVAR[batch.kind])
+    if batch.kind in ("pvsystem", "storage"):
+        extras["keeps_pf"] = np.greater(*batch.when_set("pf", "kvar"))
+    if batch.kind in ("load", "generator", "pvsystem", "storage"):
+        extras["base_v"] = _base_v(batch)
     return extras
+
+
+def _base_v(batch: Batch) -> NDArray[np.float64]:
+    """The voltage base of a device's law. The engine keeps it from when it last worked it out.
+
+    That is when `kV` or `conn` is set, and for loads and PV systems also when `phases` is.
+    """
+    *triggers, phases_set = batch.when_set("kV", "conn", "phases")
+    worked_out, phases = np.maximum(*triggers), batch.counts("Phases")
+    if batch.kind in ("load", "pvsystem"):
+        worked_out = np.maximum(worked_out, phases_set)
+    to_neutral = np.isin(phases, (2, 3)) | (phases_set > worked_out)
+    if batch.kind == "load":
+        to_neutral &= batch.integers("conn") == 0
+    base_v = 1000 * batch.numbers("kV") / np.where(to_neutral, np.sqrt(3), 1)
+    return np.where(worked_out > 0, base_v, 7200)
 
 
 def _windings(batch: Batch) -> dict[str, NDArray]:
@@ -176,7 +187,7 @@ def _windings(batch: Batch) -> dict[str, NDArray]:
     each = []
     for winding in range(1, count.max(initial=2) + 1):
         batch.set_integers("Wdg", np.minimum(winding, count))
-        each.append(_read(batch, _WINDING_PROPERTIES))
+        each.append(batch.read(_WINDING_PROPERTIES))
     batch.set_integers("Wdg", active)
     return {name: np.column_stack([values[name] for values in each]) for name in each[0]}
 

@@ -54,15 +54,15 @@ def unbalance(equations: Equations, sites: Sites) -> Rows:
 
 def current(equations: Equations, sites: Sites) -> Rows:
     """d|I| = Re(conj(I)·dI)/|I|."""
-    i = equations.conductor_currents[sites.index]
-    picked = selector(sites.index, len(equations.conductor_currents))
+    picked = leads(equations.network, sites)
+    i = picked @ equations.conductor_currents
     zero = np.abs(i) <= _current_noise(equations)[sites.index]
     return Rows(np.abs(i), by_current=along(unit(i), picked), undefined=zero)
 
 
 def flow(equations: Equations, sites: Sites, *, part: complex) -> Rows:
     """The power into each conductor."""
-    return _power(equations, selector(sites.index, len(equations.conductor_currents)), part)
+    return _power(equations, leads(equations.network, sites), part)
 
 
 def source_power(equations: Equations, sites: Sites, *, part: complex) -> Rows:
@@ -85,6 +85,12 @@ def _power(equations: Equations, gather: sparse.csr_array, part: complex) -> Row
     v, i = incidence @ equations.point.voltage, equations.conductor_currents
     value = gather @ (v * np.conj(part * i)).real
     return Rows(value, gather @ along(part * i, incidence), gather @ along(np.conj(part) * v))
+
+
+def leads(network: Network, sites: Sites) -> sparse.csr_array:
+    """The matrix that gathers the currents which enter by each site's conductor."""
+    lead = network.elements.conductors.lead
+    return selector(lead, len(lead)).T.tocsr()[sites.index]
 
 
 def _current_noise(equations: Equations) -> Reals:

@@ -107,7 +107,7 @@ def buses(network: Network, point: OperatingPoint) -> Sites:
 def conductors(network: Network, point: OperatingPoint) -> Sites:
     """`line.name.terminal.conductor`, for each wired conductor of the lines and transformers."""
     elements, each = network.elements, network.elements.conductors
-    wired = np.diff(elements.primitive.indptr) > 1
+    wired = (np.diff(elements.primitive.indptr) > 1) & (each.lead == np.arange(len(each.lead)))
     index = np.flatnonzero(np.isin(elements.kinds, ("line", *WOUND))[each.element] & wired)
     owners = elements.names[each.element[index]]
     labels = owners + "." + _text(each.terminal[index]) + "." + _text(each.number[index])

@@ -17,8 +17,8 @@ WORST_OVER_MAPE = 10
 
 _SETTLED = 2e-6  # a column whose two steps agree this well needs no other step
 _RESOLVED = 3e-5  # and one that is worse than this at every step proves nothing
-_RESOLUTION = 1e-9  # the change in an output, as a part of its scale, that round-off can hide
-_STEP_SCALES = (1, 5, 0.2, 25, 0.02)
+_RESOLUTION = 1e-8  # the change in an output, as a part of its scale, that round-off can hide
+_STEP_SCALES = (1, 5, 0.2, 25, 0.02, 0.002)
 _FRACTIONS = np.array([1, -1, 0.5, -0.5])
 
 
@@ -31,12 +31,13 @@ class Score:
     counted: int
     entries: int
     worst: float  # over all entries, as a part of the column's largest
-    negligible: bool  # both are zero, to within what OpenDSS can resolve
+    is_zero: bool  # the reference is below what OpenDSS can resolve
+    is_close: bool  # and so is its difference from ours
 
     @property
     def resolved(self) -> bool:
         """Whether the reference is good enough to judge by."""
-        return self.doubt <= _RESOLVED
+        return self.doubt <= _RESOLVED and not self.is_zero
 
 
 def score_columns(
@@ -58,7 +59,7 @@ def score_columns(
             estimates = _extrapolate(rig.base, readings, step)
             for of, column in ours[k].items():
                 defined = ~linear.outputs[of].undefined
-                floor = _RESOLUTION * _scale(linear, of) / step
+                floor = _RESOLUTION * _scale(linear, of) / steps[k]
                 score = _score(column[defined], rig.changes(of, estimates)[:, defined], floor)
                 if of not in best[k] or score.doubt < best[k][of].doubt:
                     best[k][of] = score
@@ -80,17 +81,17 @@ def _score(ours: Reals, estimates: Reals, floor: float) -> Score:
     reference, doubts = estimates[0], np.abs(estimates[1:]).max(axis=0, initial=0)
     size, error = np.abs(reference), np.abs(ours - reference)
     largest = size.max(initial=0)
-    negligible = bool(np.all(np.maximum(size, np.abs(ours)) <= floor))
+    small = bool(largest <= floor), bool(np.all(error <= floor))
     if not largest > 0:
-        return Score(np.inf, 0, 0, 0, 0, negligible)
+        return Score(np.inf, 0, 0, 0, 0, *small)
     counted = size > COUNTED * largest
     doubt = max((doubts[counted] / size[counted]).mean(), doubts.max() / largest / WORST_OVER_MAPE)
     error_sum = (error[counted] / size[counted]).sum()
-    return Score(doubt, error_sum, counted.sum(), len(size), error.max() / largest, negligible)
+    return Score(doubt, error_sum, counted.sum(), len(size), error.max() / largest, *small)
 
 
 def _settled(score: Score) -> bool:
-    return score.doubt <= _SETTLED or score.negligible
+    return score.doubt <= _SETTLED or score.is_zero
 
 
 def _scale(linear: Linearisation, of: str) -> float:

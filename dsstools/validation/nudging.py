@@ -1,6 +1,6 @@
 """For each input, how to make the same change in OpenDSS. One unit of a nudge is one SI unit."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import partial
 
 import numpy as np
@@ -39,7 +39,8 @@ def set_point(equations: Equations, sites: Sites, k: int, *, power: complex) -> 
                 return Setting(name, "H", 0)  # A machine has no var set point.
             if not response.vars_per_watt[unit]:
                 return Setting(name, "kvar", 1e-3)
-    return Twin(name, power)
+    branches = equations.network.devices.branches
+    return Twin(name, float(branches.base_v[np.searchsorted(branches.device, device)]), power)
 
 
 def tap(equations: Equations, sites: Sites, k: int) -> Nudge:
@@ -65,7 +66,9 @@ def source_phase(equations: Equations, sites: Sites, k: int) -> Nudge:
 
 _P, _Q = partial(injection, power=1), partial(injection, power=1j)
 
-NUDGES: dict[str, Callable[[Equations, Sites, int], Nudge]] = {
+Nudges = Mapping[str, Callable[[Equations, Sites, int], Nudge]]
+
+NUDGES: Nudges = {
     "p": _P,
     "q": _Q,
     "tap": tap,

@@ -23,8 +23,8 @@ class Validation:
         table: A row for each feeder and matrix. `mape_percent` is over the entries above 0.1 % of
             their column's largest, which are `counted_percent` of all. `worst_percent` is over all
             entries, as a part of their column's largest. Of the columns tried, `columns` were
-            compared, `zero` were too small for either side to tell from zero, and in `unresolved`
-            the reference's two steps disagreed.
+            compared, `tiny` agree to within OpenDSS's round-off but are too small for a
+            percentage, and in `unresolved` the reference's two steps disagreed.
         manifest: The limit, the seed, and what each feeder says of itself.
     """
 
@@ -86,7 +86,7 @@ def tabulate(
         doubtful = [
             cause.sites.labels[k]
             for own, k in columns
-            if own == wrt and not all(s.resolved or s.negligible for s in scores[own, k].values())
+            if own == wrt and not all(s.resolved or s.is_close for s in scores[own, k].values())
         ]
         if doubtful:
             notes.append(
@@ -106,9 +106,11 @@ def tabulate(
 
 
 def _row(scores: Sequence[Score], limit_percent: float) -> dict[str, Any]:
-    compared = [score for score in scores if score.resolved and not score.negligible]
-    zero = sum(score.negligible for score in scores)
-    unresolved = len(scores) - len(compared) - zero
+    compared = [score for score in scores if score.resolved]
+    tiny = sum(score.is_close and not score.resolved for score in scores)
+    # Where OpenDSS sees no effect at all, any that we claim is wrong.
+    invented = any(score.is_zero and not score.is_close for score in scores)
+    unresolved = len(scores) - len(compared) - tiny
     mape = worst = share = np.nan
     passed = not unresolved  # A matrix that nothing could be said of has not been proved.
     if compared:
@@ -122,7 +124,7 @@ def _row(scores: Sequence[Score], limit_percent: float) -> dict[str, Any]:
         "worst_percent": worst,
         "counted_percent": share,
         "columns": len(compared),
-        "zero": zero,
+        "tiny": tiny,
         "unresolved": unresolved,
-        "passed": passed,
+        "passed": passed and not invented,
     }

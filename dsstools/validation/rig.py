@@ -9,10 +9,9 @@ from dsstools.errors import InputError
 from dsstools.feeder.loading import script_of
 from dsstools.model.algebra import Complexes, Reals
 from dsstools.opendss import probe
-from dsstools.opendss.nudges import Nudge
 from dsstools.opendss.session import Session
 from dsstools.sensitivity.linearisation import Linearisation
-from dsstools.validation.nudging import NUDGES
+from dsstools.validation.nudging import NUDGES, Nudges
 from dsstools.validation.observing import NEED_CURRENTS, OBSERVERS, Places
 
 Column = tuple[str, int]
@@ -49,13 +48,15 @@ class Rig:
     def __exit__(self, *_: object) -> None:
         self._session.close()
 
-    def sweep(self, columns: Sequence[Column], amounts: Sequence[Reals]) -> list[Complexes]:
+    def sweep(
+        self, columns: Sequence[Column], amounts: Sequence[Reals], nudges: Nudges = NUDGES
+    ) -> list[Complexes]:
         """For each column alone, a reading at each of its amounts. One with no solution is NaN."""
-        return self._call(probe.sweep, columns, amounts)
+        return self._call(probe.sweep, columns, amounts, nudges)
 
     def apply(self, columns: Sequence[Column], amounts: Sequence[float]) -> Complexes:
         """One reading, with all the changes at once. It is NaN if there is no solution."""
-        return self._call(probe.apply, columns, amounts)
+        return self._call(probe.apply, columns, amounts, NUDGES)
 
     def values(self, of: str, reading: Complexes) -> Reals:
         """An output at a reading."""
@@ -67,9 +68,11 @@ class Rig:
         with np.errstate(invalid="ignore", divide="ignore"):
             return self._observers[of](self.base, small)[1] / self._linear.outputs[of].size
 
-    def _call(self, function: Any, columns: Sequence[Column], amounts: Sequence[Any]) -> Any:
+    def _call(
+        self, function: Any, columns: Sequence[Column], amounts: Sequence[Any], how: Nudges
+    ) -> Any:
         equations, inputs = self._linear.equations, self._linear.inputs
-        nudges: list[Nudge] = [NUDGES[wrt](equations, inputs[wrt].sites, k) for wrt, k in columns]
+        nudges = [how[wrt](equations, inputs[wrt].sites, k) for wrt, k in columns]
         si = [a * inputs[wrt].size[k] for (wrt, k), a in zip(columns, amounts, strict=True)]
         return self._session.call(function, nudges, si, currents=self._currents)
 

@@ -1,9 +1,7 @@
 """Prove a feeder's sensitivities against OpenDSS."""
 
-import os
 import threading
 from collections.abc import Iterable
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from typing import Any
 
@@ -19,13 +17,11 @@ from dsstools.sensitivity.selection import Selection
 from dsstools.validation.differences import Score, score_columns
 from dsstools.validation.result import Validation, tabulate
 from dsstools.validation.rig import Column, Rig
+from dsstools.validation.spread import map_columns
 from dsstools.validation.steps import Steps
 
 SMALL_FEEDER_NODES = 500
 USUAL_SAMPLE = 50
-
-_CHUNK_ENTRIES = 200_000  # nodes × columns in one call to an engine
-_MOST_IN_CHUNK = 64
 
 
 def validate(
@@ -115,34 +111,14 @@ def _score_all(
     jobs: int | None,
     progress: Progress,
 ) -> dict[Column, dict[str, Score]]:
-    """Each thread drives an engine in a process of its own, and takes every `jobs`-th chunk."""
-    nodes = linear.feeder.network.size
-    size = int(np.clip(_CHUNK_ENTRIES // nodes, 2, _MOST_IN_CHUNK))
-    chunks = [columns[k : k + size] for k in range(0, len(columns), size)]
-    if jobs is None:  # Starting an engine costs as much as some hundred small solves.
-        jobs = min(os.cpu_count() or 1, 1 + nodes * len(columns) // 100_000)
-    jobs = max(min(jobs, len(chunks)), 1)
-    scores: dict[Column, dict[str, Score]] = {}
-    step, turn, stop = Steps(linear), threading.Lock(), threading.Event()
+    step, turn = Steps(linear), threading.Lock()
 
-    def work(share: list[list[Column]]) -> None:
-        with Rig(linear) as rig:
-            for chunk in share:
-                if stop.is_set():
-                    return
-                with turn:
-                    steps, ours = [step(*column) for column in chunk], _ours(linear, result, chunk)
-                found = score_columns(rig, linear, chunk, steps, ours)
-                scores.update(zip(chunk, found, strict=True))
-                if progress:
-                    progress(len(scores), len(columns))
+    def score(rig: Rig, chunk: list[Column]) -> list[dict[str, Score]]:
+        with turn:
+            steps, ours = [step(*column) for column in chunk], _ours(linear, result, chunk)
+        return score_columns(rig, linear, chunk, steps, ours)
 
-    with ThreadPoolExecutor(jobs) as pool:
-        try:
-            list(pool.map(work, [chunks[k::jobs] for k in range(jobs)]))
-        finally:
-            stop.set()
-    return scores
+    return map_columns(score, linear, columns, jobs=jobs, progress=progress)
 
 
 def _ours(

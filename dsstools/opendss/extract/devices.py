@@ -85,13 +85,8 @@ def build_devices(groups: Sequence[Group], node_count: int) -> tuple[Devices, Co
     return devices, joined(lambda g: g.power), wiring
 
 
-def device_base_v(table: Table) -> Reals:
-    """The base that the engine gives a DER, however it is wired."""
-    return 1000 * table["kV"] / np.where(np.isin(table["phases"], (2, 3)), np.sqrt(3), 1)
-
-
 def _read_loads(table: Table) -> Group:
-    base_v = np.where(table["conn"] == 1, 1000 * table["kV"], device_base_v(table))
+    base_v = table["base_v"]
     power = _power_in_yprim(table, base_v)
     fixed = np.isin(table["model"], (6, 7))
     var = np.where(fixed, -1000 * table["kvar"], power.imag)
@@ -116,7 +111,7 @@ def _read_storage(table: Table) -> Group:
 
 
 def _read_ders(table: Table) -> Group:
-    base_v, delta = device_base_v(table), table["conn"] == 1
+    base_v, delta = table["base_v"], table["conn"] == 1
     power = _power_in_yprim(table, base_v) * np.where(delta, 3, 1)
     base_v = base_v * np.where(delta & np.isin(table["phases"], (2, 3)), np.sqrt(3), 1)
     balanced = (table["Balanced"] != 0) & (table["phases"] == 3)

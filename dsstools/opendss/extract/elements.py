@@ -27,6 +27,7 @@ def build_elements(
         number=number + 1,
         node=np.concatenate([table.node for table in tables]),
         is_phase=number < np.repeat(np.concatenate([table["phases"] for table in tables]), size),
+        lead=np.arange(size.sum()) + np.concatenate([_to_lead(table) for table in tables]),
         rating_a=np.concatenate([_ratings(table) for table in tables]),
         source_base_v=np.concatenate([_source_bases(table) for table in tables]),
     )
@@ -80,6 +81,12 @@ def _emf(table: Table, voltage: Complexes) -> Complexes:
         driven = primitive @ seen[start : start + size] - table.current[start : start + size]
         emf[start : start + phases] = np.linalg.lstsq(primitive[:, :phases], driven)[0]
     return emf
+
+
+def _to_lead(table: Table) -> Indices:
+    """An autotransformer's series coil ends inside it, on the phase of its second terminal."""
+    phases, place = np.repeat(table["phases"], table.size), positions(table.size)
+    return phases * ((table.kind == "autotrans") & (place // phases == 1))
 
 
 def _ratings(table: Table) -> Reals:

@@ -13,12 +13,11 @@ from dsstools.model.devices import Devices
 from dsstools.model.inverters import Curve, Curves, Inverters
 from dsstools.model.network import Nodes
 from dsstools.opendss.batch import numbers_in, words_in
-from dsstools.opendss.extract.devices import device_base_v
 from dsstools.opendss.extract.monitors import Signal, Watch, build_monitors, equal_spread
 from dsstools.opendss.snapshot import Snapshot, Table
 
 _RULES = {"avg": MEAN, "max": HIGHEST, "min": LOWEST}
-_UNSET_VREG = 9999
+_UNSET_VREG, _LATCHED_VREG = 9999, 0.01
 
 
 class Holder(NamedTuple):
@@ -101,11 +100,11 @@ def _units(snapshot: Snapshot, devices: Devices, power: Complexes) -> Iterator[t
     """Every inverter that can give vars, as yet with no curve."""
     place = {name: k for k, name in enumerate(devices.names)}
     for table in (snapshot.tables["pvsystem"], snapshot.tables["storage"]):
-        base_v, start = device_base_v(table), table.start
+        start = table.start
         for k, (name, row) in enumerate(zip(table.names, _rows(table), strict=True)):
             if name not in place:
                 continue
-            row |= {"nodes": table.node[start[k] : start[k] + row["phases"]], "base_v": base_v[k]}
+            row["nodes"] = table.node[start[k] : start[k] + row["phases"]]
             present = power[place[name]]
             is_on, available, row["watts"], percent = _supply(row, present)
             if is_on or not row["VarFollowInverter"]:
@@ -168,17 +167,8 @@ def _hold_voltage(unit: Unit, control: dict[str, Any]) -> Holder:
 def _follow_slope(unit: Unit, control: dict[str, Any], nodes: Nodes, voltage: Complexes) -> None:
     """ExpControl: Q = kVA·[bias − slope·(m − Vreg)], with m on the bus's base."""
     own = unit.properties["nodes"]
-    unit.watch = Watch([Signal(node, nodes.base_v[own.max()]) for node in own])
-    centre, slope = control["VReg"], control["Slope"]
-    if (
-        unit.properties["Vreg"] != _UNSET_VREG and centre > 0
-    ):  # it drifts from one time step to the next
-        centre = unit.properties["Vreg"]
-    if centre <= 0:  # Vreg follows m within its range, which cancels the slope
-        m = np.abs(voltage[own]).mean() / nodes.base_v[own.max()]
-        centre = np.clip(m, control["VRegMin"], control["VRegMax"])
-        slope *= centre != m
-    unit.volt_var = ([centre, centre + 1], [control["QBias"], control["QBias"] - slope])
+    base_v = nodes.base_v[own.max()]
+    unit.watch = Watch([Signal(node, base_v) for node in own])
     unit.var_base, unit.vars_per_watt = (unit.rating, unit.rating), 0.0
     absorb, inject = unit.var_limit
     unit.var_limit = (
@@ -186,6 +176,23 @@ def _follow_slope(unit: Unit, control: dict[str, Any], nodes: Nodes, voltage: Co
         min(inject, control["QMaxLag"] * unit.rating),
     )
     unit.watt_priority = not control["PreferQ"]
+    centre, slope = _set_voltage(unit, control, np.abs(voltage[own]).mean() / base_v)
+    unit.volt_var = ([centre, centre + 1], [control["QBias"], control["QBias"] - slope])
+
+
+def _set_voltage(unit: Unit, control: dict[str, Any], m: float) -> tuple[float, float]:
+    """An ExpControl's present Vreg, which the engine moves and does not show, and its slope."""
+    given, slope = control["VReg"], control["Slope"]
+    if given <= 0 or not slope:  # Vreg follows m, which cancels the slope.
+        return m, 0
+    if unit.properties["Vreg"] != _UNSET_VREG:  # It has drifted over time steps.
+        return unit.properties["Vreg"], slope
+    if given != _LATCHED_VREG:
+        return given, slope
+    # It followed m until one unit left the range, and then stayed where it was.
+    if np.isclose(abs(unit.present.imag), unit.var_limit[int(unit.present.imag > 0)]):
+        return control["VRegMax" if unit.present.imag > 0 else "VRegMin"], slope
+    return m + (unit.present.imag / unit.rating - control["QBias"]) / slope, slope
 
 
 def _watch(unit: Unit, control: dict[str, Any], snapshot: Snapshot) -> Watch:

@@ -7,7 +7,6 @@ from dsstools.model.algebra import Complexes, Indices, diagonal, positions
 from dsstools.model.controls import MEAN, Monitors
 from dsstools.model.devices import Branches
 from dsstools.model.machines import Machines, admittance_quadratics
-from dsstools.opendss.extract.devices import device_base_v
 from dsstools.opendss.extract.inverters import Holder
 from dsstools.opendss.extract.monitors import Signal, Watch
 from dsstools.opendss.snapshot import Table
@@ -50,7 +49,7 @@ def machine_power(machines: Machines, table: Table, voltage: Complexes) -> Compl
 
 def voltage_holders(table: Table, device: Indices, branches: Branches) -> list[Holder]:
     """Model 3 generators, which hold the mean of their branch voltages."""
-    base_v = device_base_v(table) * np.where(table["conn"] == 1, np.sqrt(3), 1)
+    base_v = 1000 * table["kV"] * np.sqrt(3.0 ** (table["conn"] - (table["phases"] > 1)))
     first = np.searchsorted(branches.device, device)
     holders = []
     for k in np.flatnonzero(table["model"] == 3):
