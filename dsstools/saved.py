@@ -11,6 +11,11 @@ from dsstools.io import read_manifest
 _READERS = {
     "sensitivities": ("dsstools.sensitivity.result", "Sensitivities"),
     "validation": ("dsstools.validation.result", "Validation"),
+    "powerflow": ("dsstools.powerflow.result", "PowerFlow"),
+    "hosting": ("dsstools.studies.hosting", "Hosting"),
+    "prediction": ("dsstools.studies.predict", "Prediction"),
+    "estimate": ("dsstools.estimation.result", "Estimate"),
+    "readings": ("dsstools.studies.simulate", "SimulatedReadings"),
 }
 
 

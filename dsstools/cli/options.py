@@ -52,6 +52,8 @@ Controls = Annotated[
 Method = Annotated[
     str, Option(metavar="NAME", help="sparse, or maharjan, christakou, alzaareer or jacobian.")
 ]
+Vmin = Annotated[float, Option(metavar="PU", help="The lowest voltage allowed.")]
+Vmax = Annotated[float, Option(metavar="PU", help="The highest voltage allowed.")]
 
 Loading = dict[str, Any]
 """The keyword arguments of `load`. See `with_loading`."""

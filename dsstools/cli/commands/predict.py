@@ -1,0 +1,73 @@
+"""`dsstools predict`"""
+
+from typing import Annotated
+
+from typer import Option
+
+import dsstools
+from dsstools.cli import options as o
+from dsstools.cli.console import print_json, print_table
+
+_SHOWN = 8
+
+
+@o.with_loading
+def predict(
+    feeder: o.FeederName,
+    *,
+    p: Annotated[
+        list[str] | None,
+        Option("--p", metavar="PLACE=KW", help="An injection at a node, bus, pair or device."),
+    ] = None,
+    q: Annotated[list[str] | None, Option("--q", metavar="PLACE=KVAR", help="Likewise.")] = None,
+    tap: Annotated[list[str] | None, Option(metavar="NAME=STEPS", help="A tap's move.")] = None,
+    of: o.Of = "vm,va,im",
+    observe: o.Observe = None,
+    controls: o.Controls = "active",
+    check: Annotated[bool, Option("--check", help="Set OpenDSS's answer beside ours.")] = False,
+    out: o.MaybeOut = None,
+    json: o.Json = False,
+    loading: o.Loading,
+) -> None:
+    """Predict voltages and currents after changes in P, Q and taps.
+
+    It prints the largest changes, or all that --observe names. --out saves prediction.csv.
+
+    Example: dsstools predict ieee13 --p 675.1=100,680=300 --tap reg1=-1 --check
+    """
+    result = dsstools.predict(
+        dsstools.load(feeder, **loading),
+        p=_changes(p),
+        q=_changes(q),
+        tap=_changes(tap),
+        of=of,
+        observe=observe,
+        controls=controls,
+        check=check,
+    )
+    if out:
+        result.save(out)
+    if json:
+        print_json({**result.manifest, "table": result.table})
+        return
+    for name, table in result.table.groupby("output", sort=False):
+        shown = table if observe else table.loc[table["change"].abs().nlargest(_SHOWN).index]
+        title = f"{name} in {result.manifest['outputs'][name]}"
+        if len(shown) < len(table):
+            title += f", the {len(shown)} largest changes of {len(table)}"
+        if check:
+            title += f"; the worst error of all is {table['error'].abs().max():.2g}"
+        print(title)
+        print_table(shown.droplevel("output"), digits=6)
+        print()
+
+
+def _changes(given: list[str] | None) -> dict[str, float]:
+    changes: dict[str, float] = {}
+    for item in (item for text in given or () for item in text.split(",")):
+        label, _, amount = item.partition("=")
+        try:
+            changes[label] = changes.get(label, 0) + float(amount)
+        except ValueError:
+            raise dsstools.InputError(f"{item!r} is not a change such as 675.1=100") from None
+    return changes

@@ -1,0 +1,158 @@
+"""Hosting capacity: the generation or load that each bus can take before it meets a limit."""
+
+import os
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from dsstools import io
+from dsstools.errors import InputError, listing, require_one_of, warn
+from dsstools.feeder.feeder import Feeder
+from dsstools.model.algebra import Flags, Indices, Reals
+from dsstools.sensitivity.linearisation import Linearisation
+from dsstools.sensitivity.linearise import linearise
+from dsstools.sensitivity.result import Progress
+from dsstools.sensitivity.selection import Selection
+from dsstools.studies import hosting_refine
+from dsstools.studies.hosting_screen import Bounds, screen, watch
+from dsstools.validation.spread import map_columns
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Hosting:
+    """The capacity of each bus or node, taken one at a time.
+
+    Attributes:
+        table: `capacity_kw`; the `limit` that binds (`vmax`, `vmin`, `thermal`, `no solution` or
+            `none`); the node or `element` where it does; and whether that limit was
+            `already_broken`, in which case the capacity is 0. `screen_kw` is the linear value.
+        manifest: The options, the operating point and the warnings.
+    """
+
+    table: pd.DataFrame
+    manifest: dict[str, Any]
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        """One line for each repair, assumption or caution."""
+        return tuple(self.manifest["warnings"])
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Save the table as `hosting.csv` in a folder, in place of an earlier result."""
+        with io.result_folder(path, self.manifest) as folder:
+            folder.table("hosting", self.table)
+
+    @classmethod
+    def read(cls, path: str | os.PathLike[str]) -> "Hosting":
+        """Open what `save` wrote."""
+        return cls(io.read_table(path, "hosting"), io.read_manifest(path))
+
+    def __repr__(self) -> str:
+        return f"Hosting capacity of {self.manifest['feeder']}\n{self.table.round(1)}"
+
+
+def hosting_capacity(
+    feeder: Feeder,
+    *,
+    add: str = "generation",
+    power_factor: float = 1.0,
+    per: str = "bus",
+    inject: Selection = None,
+    vmin: float = 0.95,
+    vmax: float = 1.05,
+    thermal: bool = True,
+    controls: str = "active",
+    refine: bool = False,
+    jobs: int | None = None,
+    progress: Progress = None,
+) -> Hosting:
+    """The added kW at each bus or node that first meets a limit, with taps and capacitors held.
+
+    Args:
+        feeder: From `load` or `from_opendss`.
+        add: `generation` or `load`.
+        power_factor: As in OpenDSS: vars flow with the watts, or against them if it is negative.
+        per: `bus` shares the power equally among a bus's phases, and `node` puts it on one.
+        inject: The buses or nodes to try, as for `sensitivities`. All by default.
+        vmin: The lowest voltage in pu: to neutral, or line to line in a floating section.
+        vmax: The highest.
+        thermal: Whether the normal ratings of lines and transformers are limits.
+        controls: As for `sensitivities`.
+        refine: Correct the linear screen with solves in OpenDSS, about four for each place.
+        jobs: How many engines refine at once.
+        progress: Called with the numbers of places refined and in all.
+    """
+    require_one_of("add", add, "generation", "load")
+    require_one_of("per", per, "bus", "node")
+    if not 0 < abs(power_factor) <= 1:
+        raise InputError(f"a power factor is between -1 and 1, and not 0: {power_factor} is not")
+    if not 0 <= vmin < vmax < np.inf:
+        raise InputError(f"vmin must be below vmax, in pu: they are {vmin} and {vmax}")
+    wrt = ("pbus", "qbus") if per == "bus" else ("p", "q")
+    linear = linearise(feeder, of="vln,vll,im", wrt=wrt, inject=inject, controls=controls)
+    linear, bounds = watch(linear, vmin, vmax, thermal)
+    vars_per_watt = np.sign(power_factor) * np.sqrt(power_factor**-2 - 1)
+    power = (1 if add == "generation" else -1) * complex(1, vars_per_watt)
+    p, q = linear.inputs.values()
+    places = np.flatnonzero(~p.undefined & ~_without_meaning(linear, per))
+    kw, bound, upper = screen(linear, bounds, (power.real * p.b + power.imag * q.b)[:, places])
+    table = _table(bounds, kw, bound, upper)
+    screened = table["capacity_kw"]
+    if refine:
+        found = {
+            (wrt[0], int(k)): start for k, *start in zip(places, kw, bound, upper, strict=True)
+        }
+        job = partial(
+            hosting_refine.refine, linear=linear, bounds=bounds, power=power, starts=found
+        )
+        finite = [column for column, start in found.items() if np.isfinite(start[0])]
+        refined = map_columns(job, linear, finite, jobs=jobs, progress=progress, tolerance=1e-10)
+        results = [refined.get(column, start) for column, start in found.items()]
+        table = _table(bounds, *(np.array([row[k] for row in results]) for k in range(3)))
+    table = table.assign(screen_kw=screened).set_axis(p.sites.pandas[places])
+    notes = list(_notes(bounds, table, p.sites.pandas.difference(table.index)))
+    warn(notes)
+    options = {"add": add, "power_factor": power_factor, "per": per, "vmin": vmin, "vmax": vmax}
+    options |= {"thermal": thermal, "controls": controls, "refined": refine}
+    manifest = {"kind": "hosting", **feeder.provenance(), **options}
+    manifest["warnings"] += notes
+    return Hosting(table, manifest)
+
+
+def _without_meaning(linear: Linearisation, per: str) -> Flags:
+    """The nodes where nothing would be connected to ground: neutrals, and floating ones."""
+    feeder, (cause, _) = linear.feeder, linear.inputs.values()
+    if per == "bus":
+        return np.zeros(len(cause.sites), bool)
+    return (feeder.network.neutral(feeder.point) | feeder.network.floating)[cause.sites.index]
+
+
+def _table(bounds: Bounds, kw: Reals, bound: Indices, upper: Flags) -> pd.DataFrame:
+    bound, upper = bound.astype(int), upper.astype(bool)
+    met = np.isfinite(kw) & (bound != hosting_refine.NO_SOLUTION)
+    broken = met & np.where(upper, bounds.broken_high[bound], bounds.broken_low[bound])
+    cases = [~np.isfinite(kw), ~met, bounds.is_current[bound], upper]
+    columns = {
+        "capacity_kw": np.where(broken, 0.0, kw),
+        "limit": np.select(cases, ["none", "no solution", "thermal", "vmax"], "vmin"),
+        "element": np.where(met, bounds.labels[bound], "-"),
+        "already_broken": broken,
+    }
+    return pd.DataFrame(columns).astype({"limit": str, "element": str})
+
+
+def _notes(bounds: Bounds, table: pd.DataFrame, skipped: pd.Index) -> Iterator[str]:
+    broken = dict.fromkeys(bounds.labels[bounds.broken_low | bounds.broken_high])
+    if broken:
+        yield (
+            f"limits are already broken at {listing(broken, 4)}: the capacity is 0 at the "
+            f"{table['already_broken'].sum()} places where an addition first makes one worse"
+        )
+    if len(skipped):
+        yield f"left out {listing(skipped, 4)}: a neutral or a floating node takes no injection"
+    if len(lost := table.index[table["capacity_kw"].isna()]):
+        yield f"the search for a limit did not end at {listing(lost, 4)}, so the capacity is NaN"
