@@ -22,14 +22,14 @@ _BARE = (
 _OURS = "import sys, dsstools; dsstools.load(sys.argv[1])"
 
 
-def bare(master: Path, repeats: int) -> float:
+def bare(master: Path) -> float:
     """Seconds for the engine to compile and solve, in this process and at its usual tolerance."""
     dss = opendssdirect.dss
 
     def job() -> None:
         dss.Text.Commands(["clear", f'redirect "{master}"', "solve maxiterations=100"])
 
-    seconds = best_time(job, repeats)
+    seconds = best_time(job)
     assert dss.Solution.Converged()
     dss.Basic.ClearAll()
     return seconds
@@ -56,7 +56,7 @@ def peak_megabytes(master: Path) -> float:
 def against_the_engine() -> None:
     master = locate("ieee8500").master
     assert master is not None
-    warm = bare(master, 5), best_time(lambda: dsstools.load(master))
+    warm = bare(master), best_time(lambda: dsstools.load(master))
     cold = [best_time(lambda code=code: fresh(code, master).wait(), 3) for code in (_BARE, _OURS)]
     rows = [
         [name, engine, ours, ours / engine, "at most 3"]
@@ -74,8 +74,8 @@ def against_size(folder: Path) -> None:
         master.write_text(locate(f"synthetic:{size}").text or "", encoding="utf-8")
         seconds, peak = best_time(lambda: dsstools.load(master), 1), peak_megabytes(master)
         per_node = [1e6 * seconds / size, peak, 1e3 * (peak - floor) / size]
-        rows.append([f"{size:,}", seconds, seconds / bare(master, 1), *per_node])
-    header = ["Nodes", "load, s", "Ratio to bare", "µs per node", "Peak MB", "Added kB per node"]
+        rows.append([f"{size:,}", seconds, *per_node])
+    header = ["Nodes", "load, s", "µs per node", "Peak MB", "Added kB per node"]
     print_table("Growth with size (target: the figures per node stay level)", header, rows)
 
 

@@ -36,6 +36,7 @@ _WATCHED = (
 )
 _ADVICE = {
     265: "The script defines no circuit before this line: is it the master file?",
+    266: "A second New Circuit needs a Clear before it.",
     301: "The script defines no circuit before this line: is it the master file?",
 }
 

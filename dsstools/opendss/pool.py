@@ -20,8 +20,8 @@ from dsstools.opendss.worker import LOG_FILE, PROGRESS_FILE, receive, send
 
 _BOOT = "import sys; sys.path[:] = sys.argv[1:]; from dsstools.opendss.worker import serve; serve()"
 _MOST_IDLE = max(2, min(os.cpu_count() or 1, 8))
-# The engine keeps a little memory for each circuit, and its heap never shrinks after a large one.
-_MOST_USES = 100
+# The engine keeps about 1.5 MB for each circuit, and its heap never shrinks after a large one.
+_MOST_USES = 40
 _LARGE_REQUEST_BYTES = 5_000_000
 
 

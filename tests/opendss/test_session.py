@@ -1,4 +1,5 @@
 import _thread
+import multiprocessing
 import subprocess
 import sys
 import threading
@@ -11,7 +12,7 @@ import pytest
 
 from dsstools.errors import InputError
 from dsstools.opendss.script import Limits
-from tests.opendss.scripting import CLEAN, ask, die, opened, process, sleep
+from tests.opendss.scripting import CLEAN, ask, die, opened, process, sleep, voltages
 
 ROOT = Path(__file__).parents[2]
 
@@ -34,6 +35,16 @@ def test_sessions_in_threads_are_independent():
 
     with ThreadPoolExecutor(2) as threads:
         assert list(threads.map(load_kw, range(1, 7))) == list("123456")
+
+
+def count_nodes(_):
+    with opened(CLEAN) as session:
+        return len(session.call(voltages))
+
+
+def test_a_session_works_inside_a_daemon_process():
+    with multiprocessing.get_context("spawn").Pool(1) as pool:
+        assert pool.map(count_nodes, [0]) == [12]
 
 
 def test_an_engine_error_in_a_call_leaves_the_session_usable():

@@ -11,6 +11,7 @@ _MARKS = {
     codecs.BOM_UTF16_LE: "UTF-16",
     codecs.BOM_UTF16_BE: "UTF-16",
 }
+_NOT_ASCII = re.compile(r"[^\x00-\x7f]+")
 _BINARY = re.compile(r"[\x01-\x08]")
 # Stray nulls, joined files' byte-order marks, DOS's end of file, and blanks pasted from documents.
 _INVISIBLE = {"\0": "", "\ufeff": "", "\x1a": "", "\u200b": "", "\xa0": " ", "\f": " "}
@@ -35,6 +36,11 @@ def lines_of(text: str) -> list[str]:
     for mark, replacement in _INVISIBLE.items():
         text = text.replace(mark, replacement)
     return text.replace("\r\n", "\n").replace("\r", "\n").split("\n")
+
+
+def lower_accents(text: str) -> str:
+    """Names ignore case, but beyond ASCII the engine does so only in some locales."""
+    return text if text.isascii() else _NOT_ASCII.sub(lambda found: found[0].lower(), text)
 
 
 def _wide_encoding(data: bytes) -> str | None:

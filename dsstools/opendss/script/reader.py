@@ -10,7 +10,7 @@ from pathlib import Path
 from dsstools.errors import InputError
 from dsstools.opendss.script import frequency as base_frequency
 from dsstools.opendss.script import policy
-from dsstools.opendss.script.encoding import lines_of
+from dsstools.opendss.script.encoding import lines_of, lower_accents
 from dsstools.opendss.script.recipe import DEFAULT_LIMITS, Limits, Script, how_to_raise
 from dsstools.opendss.script.screen import SKIPPED, Screen
 from dsstools.opendss.script.sources import Notes, Sources
@@ -122,10 +122,12 @@ class Reader:
             file = self._open[-1]
             for number, line in file.lines:
                 if self._is_plain(line):
-                    self._commands.append((line, file.label, number))
+                    self._commands.append((lower_accents(line), file.label, number))
                     continue
                 try:
-                    self._commands += [(text, file.label, number) for text in self._rewrite(line)]
+                    self._commands += [
+                        (lower_accents(text), file.label, number) for text in self._rewrite(line)
+                    ]
                 except (InputError, ValueError) as error:
                     raise InputError(f"{file.label}, line {number}: {error}") from None
                 if self._open[-1] is not file:

@@ -45,11 +45,14 @@ class Screen:
             target = Parameter("", re.sub(r"[/\\:]", "_", target.value))
             self.kind, self.name = "vsource", "source"
         self.active = verb == "new"  # An edit of a missing object leaves another one active.
-        return join(verb, [target, *self._properties(parameters[1:])])
+        command = join(verb, [target, *self._properties(parameters[1:])])
+        if verb == "batchedit":
+            self.name = ""
+        return command
 
     def proceed(self, parameters: list[Parameter]) -> Iterator[str]:
         """More properties for the same object."""
-        if not self.kind:
+        if not (self.kind and self.name):
             raise InputError("this line continues a definition, but none comes before it")
         if not self.active:
             yield join("select", [Parameter("", f"{self.kind}.{self.name}")])

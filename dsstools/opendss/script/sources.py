@@ -7,7 +7,7 @@ from collections.abc import Collection, Sequence
 from pathlib import Path
 
 from dsstools.errors import InputError, listing
-from dsstools.opendss.script.encoding import decode, lines_of
+from dsstools.opendss.script.encoding import decode, lines_of, lower_accents
 from dsstools.opendss.script.paths import Finder
 from dsstools.opendss.script.recipe import Script, how_to_raise
 
@@ -83,9 +83,12 @@ class Sources:
     def copy(self, path: Path, *, binary: bool = False) -> str:
         """The name under which the engine will find a data file."""
         if (path, binary) not in self._copies:
-            data = self._read(path) if binary else "\n".join(self.lines(path)).encode()
+            if binary:
+                data = self._read(path)
+            else:
+                data = lower_accents("\n".join(self.lines(path))).rstrip().encode() + b"\n"
             name = self._copies[path, binary] = f"input-{len(self.files)}"
-            self.files.append((name, data if binary else data.rstrip() + b"\n"))
+            self.files.append((name, data))
         return self._copies[path, binary]
 
     def count(self, size: int) -> None:

@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 
 import dsstools
 from dsstools.errors import InputError
-from dsstools.opendss.script import Limits, read_script
+from dsstools.opendss.script import Limits, read_script, script_from_text
 from dsstools.opendss.session import Session
 from tests.opendss.scripting import CLEAN, FINISH, NETWORK, ask, opened, place, solved, write
 
@@ -101,6 +101,10 @@ def test_coordinates_in_cp1252_reach_a_bus_named_in_utf8(tmp_path):
     master = write(tmp_path, {"M.dss": text, "xy.csv": "plaça, 3, 4\r\n".encode("cp1252")})
     with opened(master) as session:
         assert session.call(place, "plaça") == (3, 4)
+
+
+def test_accented_names_reach_the_engine_in_one_case():
+    assert script_from_text("New Line.É bus1=PLAÇA").commands[0][0] == "New Line.é bus1=PLAçA"
 
 
 def test_a_binary_file_is_refused_but_a_stray_null_is_not(tmp_path):
