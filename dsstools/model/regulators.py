@@ -73,9 +73,9 @@ class Regulators:
         too_high = local > self.limit
         boost = np.where(too_high, self.limit - local, aim.target - seen)
         boost *= too_high | (np.abs(boost) > aim.band / 2)
-        wanted = boost / np.where(looks_back, -np.abs(self.volts_per_step), self.volts_per_step)
+        away = boost / np.where(looks_back, -np.abs(self.volts_per_step), self.volts_per_step)
         parks = self.is_turned & self.to_neutral
-        wanted = np.round(np.where(parks, (1 - ratio) / step, wanted))
+        wanted = np.round(np.where(parks, (1 - ratio) / step, away))
         room = np.where(wanted > 0, taps.highest[self.tap] - ratio, ratio - taps.lowest[self.tap])
         # It goes 70 % of the way, and at least one step.
         size = np.minimum(np.maximum(np.trunc(0.7 * np.abs(wanted)), 1), self.most_steps)

@@ -2,7 +2,7 @@
 
 import difflib
 from collections.abc import Iterable, Mapping
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -13,7 +13,7 @@ from dsstools.model.algebra import GROUND, Complexes, Flags, Indices, Reals
 from dsstools.model.inverters import Inverters
 from dsstools.model.network import Network
 
-Amounts = Mapping[str, float] | pd.Series | None
+Amounts: TypeAlias = Mapping[str, float] | pd.Series | None
 
 _LOADS, _DERS = ("load", "indmach012"), ("generator", "pvsystem", "storage")
 _AMBIGUOUS = -2

@@ -28,10 +28,13 @@ def regulate(solution: Solution, tolerance: float, max_iterations: int) -> Solut
     """Move taps until every regulator is in its band or at its limit. Iterations are summed."""
     visited: dict[bytes, int] = {}
     acting: list[Names] = []
+    due = np.full(len(solution.equations.network.regulators.names), np.inf)
     while True:
         network, point = solution.equations.network, solution.equations.point
         demand = _demand(solution.equations)
-        first = min(demand.step_delay.min(initial=np.inf), demand.turn_delay.min(initial=np.inf))
+        # One that is already waiting keeps its place in the queue.
+        due = np.where(np.isfinite(due) & (demand.steps != 0), due, demand.step_delay)
+        first = min(due.min(initial=np.inf), demand.turn_delay.min(initial=np.inf))
         if first == np.inf:
             return solution
         state = network.taps.position.tobytes() + network.regulators.is_turned.tobytes()
@@ -42,7 +45,8 @@ def regulate(solution: Solution, tolerance: float, max_iterations: int) -> Solut
                 "\nA band may be narrower than a tap step. Widen it, or hold the taps."
             )
         visited[state] = len(acting)
-        moves, turns = demand.step_delay == first, demand.turn_delay == first
+        moves, turns = due == first, demand.turn_delay == first
+        due[moves] = np.inf
         acting.append(network.regulators.names[moves | turns])
         network = _after(network, demand.steps * moves, turns)
         moved = solve(network, point, tolerance, max_iterations, Equations(network, point))

@@ -73,7 +73,7 @@ class Stepper:
                 (pv.highest_var - var) / span,
             )
             change += self._voltage_by_vars @ spans
-        voltage = change.view(complex)
+        voltage: Complexes = change.view(complex)
         return Step(voltage, spans * self._span, regulating, voltage / network.nodes.base_v)
 
 

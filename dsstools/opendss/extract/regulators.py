@@ -5,12 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dsstools.model.algebra import GROUND, Flags, Indices
+from dsstools.model.algebra import GROUND, Flags, Indices, Names
 from dsstools.model.elements import Elements, Taps
 from dsstools.model.regulators import Regulators, Settings
 from dsstools.opendss.snapshot import Snapshot
-
-_WYE, _DELTA, _SERIES = range(3)
 
 
 class _Winding(NamedTuple):
@@ -43,7 +41,7 @@ def build_regulators(
         sensed[k] = _remote(snapshot, given["Bus"][k], winding) if remote[k] else local[k]
     base_v = np.array([winding.base_v for winding in windings])
     polarity = np.where(given["TapWinding"] == given["Winding"], 1, -1)
-    turns = ((given["Reversible"] == 1) | (given["Cogen"] == 1)) & ~remote
+    turns = ((given["Reversible"] != 0) | (given["Cogen"] != 0)) & ~remote
     regulators = Regulators(
         names=table.names[kept],
         tap=tap,
@@ -61,11 +59,11 @@ def build_regulators(
         forward=_settings(given, remote, "VReg Band R X LDC_Z"),
         reverse=_settings(given, remote, "RevVReg RevBand RevR RevX Rev_Z"),
         turn_watts=np.where(turns, 1000 * given["RevThreshold"], np.inf),
-        is_cogen=given["Cogen"] == 1,
-        to_neutral=given["RevNeutral"] == 1,
+        is_cogen=given["Cogen"] != 0,
+        to_neutral=given["RevNeutral"] != 0,
         is_turned=np.zeros(len(tap), bool),
         delay=given["Delay"],
-        inverse_time=given["InverseTime"] == 1,
+        inverse_time=given["InverseTime"] != 0,
         neutral_delay=given["TapDelay"],
         turn_delay=given["RevDelay"],
         capacitor_controls=snapshot.tables["capcontrol"].names,
@@ -91,26 +89,26 @@ def _winding(snapshot: Snapshot, elements: Elements, element: int, number: int) 
     each = elements.conductors
     terminals = np.flatnonzero(each.element == element).reshape(-1, table["conductors"][row])
     own, connection, phase = terminals[number - 1], connections[number - 1], np.arange(count)
-    base_v = 1000 * (kvs[number - 1] - kvs[1] * (connection == _SERIES))
-    if connection == _DELTA:
+    base_v = 1000 * (kvs[number - 1] - kvs[1] * (connection == "series"))
+    if connection == "delta":
         lags = table.kind == "transformer" and _delta_lags(kvs, connections, table["LeadLag"][row])
         other = own[(phase + (-1 if lags else 1)) % (count if count > 2 else count + 1)]
     else:
-        other = terminals[1, phase] if connection == _SERIES else own[np.full(count, count)]
+        other = terminals[1, phase] if connection == "series" else own[np.full(count, count)]
         base_v /= np.sqrt(3) if count in (2, 3) else 1
     also = np.full(len(own), GROUND)
     if table.kind == "autotrans" and number == 2:  # The series coil ends on this terminal too.
         also[phase] = terminals[0, count + phase]
     coils = each.node[np.column_stack([own[phase], other])]
     return _Winding(
-        each.node[own], np.column_stack([own, also]), coils, base_v, connection == _DELTA
+        each.node[own], np.column_stack([own, also]), coils, base_v, connection == "delta"
     )
 
 
-def _delta_lags(kvs: np.ndarray, connections: Indices, high_side_leads: int) -> bool:
+def _delta_lags(kvs: np.ndarray, connections: Names, high_side_leads: int) -> bool:
     """Whether a delta coil runs from each phase to the one before it."""
     high = connections[0 if kvs[0] >= kvs[1] else 1]
-    return connections[0] != connections[1] and (high == _WYE) == bool(high_side_leads)
+    return connections[0] != connections[1] and (high == "wye") == bool(high_side_leads)
 
 
 def _phases(choice: str, winding: _Winding) -> Indices:
