@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dsstools.errors import NoSolutionError
+from dsstools.errors import DssToolsError, NoSolutionError, warn
 from dsstools.feeder.loading import script_of
 from dsstools.model.algebra import Reals
 from dsstools.opendss import probe
@@ -39,30 +39,35 @@ def trace(linear: Linearisation, changes: Reals) -> Curve:
 
 def tangents(linear: Linearisation, changes: Reals) -> tuple[Curve, Reals]:
     """Our values and our slopes, each from the circuit as OpenDSS solves it after that change."""
-    ((of, output),), ((wrt, cause),) = linear.outputs.items(), linear.inputs.items()
-    feeder = linear.feeder
-    with Session(script_of(feeder)) as session:
+    (output,), ((wrt, cause),) = linear.outputs.values(), linear.inputs.items()
+    with Session(script_of(linear.feeder)) as session:
         frozen = linear.options["controls"] == "frozen"
         session.call(probe.hold_discrete_controls, freeze=frozen, tolerance=_TOLERANCE)
         nudge = NUDGES[wrt](linear.equations, cause.sites, 0)
         snapshots = session.call(_snapshots, nudge, changes * cause.size[0])
-    options = {**linear.options, "observe": output.sites.labels, **_column(linear)}
-    if output.sites.fixed:
-        del options["observe"]
     values, slopes = np.full((2, len(changes), len(output.sites)), np.nan)
     for k, snapshot in enumerate(snapshots):
-        if snapshot is None:
-            continue
-        circuit = build_circuit(snapshot, hold_unsupported=feeder.conditions["hold_unsupported"])
-        moved = replace(feeder, network=circuit.network, point=circuit.point, script=None)
-        there = linearise(moved, of=of, wrt=wrt, **options)
-        rows = there.outputs[of].sites.pandas.get_indexer(output.sites.pandas)
-        column = (
-            there.inputs[wrt].sites.pandas.get_loc(cause.sites.labels[0]) if wrt != "tap" else 0
-        )
-        (matrix,) = there.columns({wrt: np.array([column])}).values()
-        values[k], slopes[k] = there.outputs[of].value[rows], matrix[rows, 0]
+        try:
+            values[k], slopes[k] = _linearised_at(linear, snapshot)
+        except DssToolsError as error:
+            warn([f"no tangent at {changes[k]:+.4g} {cause.unit}: {str(error).splitlines()[0]}"])
     return Curve(changes, values), slopes
+
+
+def _linearised_at(linear: Linearisation, snapshot: Snapshot | None) -> tuple[Reals, Reals]:
+    """The values and slopes of the same rows and column, in another state of the circuit."""
+    if snapshot is None:
+        raise NoSolutionError("OpenDSS finds no solution there")
+    ((of, output),), ((wrt, cause),) = linear.outputs.items(), linear.inputs.items()
+    feeder = linear.feeder
+    circuit = build_circuit(snapshot, hold_unsupported=feeder.conditions["hold_unsupported"])
+    moved = replace(feeder, network=circuit.network, point=circuit.point, script=None)
+    observe = None if output.sites.fixed else output.sites.labels
+    there = linearise(moved, of=of, wrt=wrt, observe=observe, **linear.options, **_column(linear))
+    rows = there.outputs[of].sites.pandas.get_indexer(output.sites.pandas)
+    column = 0 if wrt == "tap" else there.inputs[wrt].sites.pandas.get_loc(cause.sites.labels[0])
+    (matrix,) = there.columns({wrt: np.array([column])}).values()
+    return np.append(there.outputs[of].value, np.nan)[rows], np.append(matrix, np.nan)[rows]
 
 
 def _column(linear: Linearisation) -> dict[str, Any]:

@@ -18,6 +18,7 @@ class Layout:
 
     xy: Reals
     to_scale: bool  # whether these are the script's coordinates
+    guessed: Flags  # the buses that lack coordinates, on a map that is to scale
     note: str
 
     @property
@@ -48,10 +49,11 @@ def lay_out(network: Network, tree: Tree) -> Layout:
         or not np.ptp(xy[known], axis=0).any()
     ):
         lack = "too few" if known.any() else "no"
-        return Layout(_schematic(tree), False, f"A schematic: the script gives {lack} coordinates.")
+        note = f"A schematic: the script gives {lack} coordinates."
+        return Layout(_schematic(tree), False, np.zeros(count, bool), note)
     missing = live & ~known
     note = f"Buses without coordinates ({missing.sum():,}) are drawn at their neighbours."
-    return Layout(_filled(xy, known, missing, links), True, note * bool(missing.any()))
+    return Layout(_filled(xy, known, missing, links), True, missing, note * bool(missing.any()))
 
 
 def _filled(xy: Reals, known: Flags, missing: Flags, links: sparse.csr_matrix) -> Reals:

@@ -3,22 +3,28 @@
 from typing import Any
 
 import numpy as np
-from matplotlib.axes import Axes
+from matplotlib import colormaps
 from matplotlib.cm import ScalarMappable
-from matplotlib.collections import LineCollection
+from matplotlib.colors import ListedColormap, LogNorm, Normalize
 from matplotlib.figure import Figure
-from matplotlib.lines import Line2D
 
+from dsstools.errors import InputError, listing
 from dsstools.feeder.feeder import Feeder
 from dsstools.model.algebra import Indices, Reals
-from dsstools.report import scale, style
-from dsstools.report.layout import Layout, lay_out
-from dsstools.report.subject import choose_voltages
-from dsstools.report.tree import ROOT, Tree
+from dsstools.report import canvas, scale, style
+from dsstools.report.layout import lay_out
+from dsstools.report.subject import choose_voltages, short_name
+from dsstools.report.tree import grow_tree
+from dsstools.studies.hosting import Hosting, hosting_capacity
 
-_MOST_NAMED_BUSES = 20
-_RING = {"marker": "o", "markersize": 12, "markerfacecolor": "none", "markeredgewidth": 1.4}
-_SQUARE = {"marker": "s", "markersize": 9, "markerfacecolor": "none", "markeredgewidth": 1.4}
+_NO_ROOM: dict[str, Any] = {
+    "marker": "x",
+    "markersize": 5,
+    "markeredgewidth": 1.3,
+    "color": style.PALETTE[5],
+}
+_NO_LIMIT: dict[str, Any] = {"marker": "^", "markersize": 5, "color": style.PALETTE[4]}
+_VIRIDIS = ListedColormap(colormaps["viridis"](np.linspace(0, 0.93, 256)))  # less its palest
 
 
 def feeder_map(
@@ -43,96 +49,106 @@ def feeder_map(
     colours = scale.signed_colours(values, on_lines=True)
     buses, phases = subject.buses(sites), subject.phases(sites)
     shown = sorted(set(phases.tolist()), key=lambda phase: phase or 4)
-    figure, panels = _panels(layout, len(shown))
+    figure, panels = canvas.new_panels(layout, len(shown))
     for axes, phase in zip(panels, shown, strict=True):
         own = np.flatnonzero(phases == phase)
         own = own[np.argsort(np.nan_to_num(np.abs(values[own])))]  # the largest on top
-        _draw_network(axes, feeder, tree, layout)
-        _paint(axes, tree, layout, buses[own], values[own], colours)
+        canvas.draw_network(axes, feeder, tree, layout)
+        canvas.paint(axes, tree, layout, buses[own], values[own], colours)
         if phases.any():
             axes.set_title(style.phase_name(phase, sites.axis), fontsize=10)
     changed = subject.changed_buses()
-    keys = [_mark(panels, layout, tree.sources, "Source", _SQUARE)]
+    keys = [canvas.mark(panels, layout, tree.sources, "Source", canvas.SQUARE)]
     if changed.size:
-        keys.append(_mark(panels, layout, changed, subject.changed_name, _RING))
-    _add_key(panels, keys)
+        keys.append(canvas.mark(panels, layout, changed, subject.changed_name, canvas.RING))
+    canvas.add_key(panels, keys)
     scale.add_colour_bar(figure, panels, colours, f"Sensitivity ({unit})")
     undefined = "Dark grey: no derivative." * bool(np.isnan(values).any())
     style.add_title(figure, subject.title, layout.note, undefined)
     return figure
 
 
-def _panels(layout: Layout, count: int) -> tuple[Figure, list[Axes]]:
-    """Panels side by side, or one above the other for a long, flat feeder."""
-    if count == 1 or layout.aspect < 0.45:
-        height = count * min(6.8 * layout.aspect + 0.3, 6) + 1.2
-        return style.new_figure(count, size=(8, height))
-    return style.new_figure(1, count, size=(10, min(8.8 / count * layout.aspect, 5.5) + 1.4))
+def hosting(feeder: Feeder, result: Hosting | None = None, **options: Any) -> Figure:
+    """Hosting capacity on the feeder's map. A bus with a capacity for each node shows its least.
 
+    Args:
+        feeder: From `load` or `from_opendss`.
+        result: From `hosting_capacity`, for this feeder. By default it is computed.
+        options: Those of `hosting_capacity`.
+    """
+    if result is None:
+        result = hosting_capacity(feeder, **options)
+    elif options:
+        raise InputError(f"give a result, or {listing(options)} to compute one with, but not both")
+    tree = grow_tree(feeder)
+    layout = lay_out(feeder.network, tree)
+    buses, capacity_kw = _by_bus(feeder, result)
+    # A secondary without coordinates lies on its primary bus, whose capacity it would hide.
+    seen = ~layout.guessed[buses] | np.isin(buses, feeder.network.nodes.bus[tree.primary])
+    hidden = (~seen).sum() if seen.any() else 0
+    if hidden:
+        buses, capacity_kw = buses[seen], capacity_kw[seen]
+    bounded = np.flatnonzero((capacity_kw > 0) & np.isfinite(capacity_kw))
+    bounded = bounded[np.argsort(-capacity_kw[bounded])]  # the least on top
 
-def _draw_network(axes: Axes, feeder: Feeder, tree: Tree, layout: Layout) -> None:
-    """Every branch in grey, and the buses' names if they are few."""
-    one, two = tree.links.T
-    fed = tree.order[tree.parent[tree.order] != ROOT]
-    ties = tree.links[(tree.parent[one] != two) & (tree.parent[two] != one)]
-    look: dict[str, Any] = {"colors": style.FAINT, "linewidths": 0.5, "zorder": 1}
-    axes.add_collection(LineCollection(list(layout.paths(tree.parent[fed], fed)), **look))
-    look |= {"colors": style.MUTED, "linestyles": ":"}
-    axes.add_collection(LineCollection(list(layout.xy[ties]), **look))
-    if len(tree.order) <= _MOST_NAMED_BUSES:
-        _name_buses(axes, feeder.network.buses.names[tree.order], layout.xy[tree.order])
-    axes.set_axis_off()
-    axes.margins(0.05 if layout.to_scale else 0.12, 0.05)
-    if layout.to_scale:
-        axes.set_aspect("equal", adjustable="datalim")
-
-
-def _name_buses(axes: Axes, names: np.ndarray, xy: Reals) -> None:
-    """Each name that would not run into an earlier one."""
-    room = np.ptp(xy, axis=0).max() * np.array([0.09, 0.04])
-    named: list[Reals] = []
-    for name, place in zip(names, xy, strict=True):
-        if all((np.abs(place - other) >= room).any() for other in named):
-            named.append(place)
-            offset: dict[str, Any] = {"xytext": (5, 5), "textcoords": "offset points"}
-            axes.annotate(style.plain(name), tuple(place), fontsize=7, color=style.INK, **offset)
-
-
-def _paint(
-    axes: Axes, tree: Tree, layout: Layout, buses: Indices, values: Reals, colours: ScalarMappable
-) -> None:
-    """A dot on each bus, later ones on top, and its colour on the branch that feeds it."""
-    many = len(buses) > style.MOST_VECTOR_POINTS
-    diameter = float(np.clip(45 / np.sqrt(len(tree.order)), 1.6, 8))
-    rgba, fed = colours.to_rgba(np.ma.masked_invalid(values)), tree.parent[buses] != ROOT
-    paths = list(layout.paths(tree.parent[buses[fed]], buses[fed]))
-    width = float(np.clip(diameter / 2, 1.1, 2.6))
-    lines = LineCollection(paths, colors=rgba[fed], linewidths=width, capstyle="round")
-    axes.add_collection(lines).set(rasterized=many, zorder=2)
-    x, y = layout.xy[buses].T
-    axes.scatter(x, y, diameter**2, rgba, linewidths=0, zorder=3, rasterized=many)
-
-
-def _mark(
-    panels: list[Axes], layout: Layout, buses: Indices, label: str, look: dict[str, Any]
-) -> Line2D:
-    """The same marker on some buses of every panel."""
-    for axes in panels:
-        (line,) = axes.plot(*layout.xy[buses].T, ls="", color=style.INK, label=label, **look)
-        line.set_zorder(4)
-    return line
-
-
-def _add_key(panels: list[Axes], keys: list[Line2D]) -> None:
-    panels[-1].legend(
-        handles=keys,
-        loc="upper right",
-        bbox_to_anchor=(1, 0),
-        ncols=len(keys),
-        frameon=False,
-        fontsize=9,
-        markerscale=0.8,
-        handletextpad=0.2,
-        columnspacing=1,
-        borderaxespad=0,
+    figure, panels = canvas.new_panels(layout, 1)
+    canvas.draw_network(panels[0], feeder, tree, layout)
+    keys = [canvas.mark(panels, layout, tree.sources, "Source", canvas.SQUARE)]
+    if bounded.size:
+        colours = _capacity_colours(capacity_kw[bounded])
+        canvas.paint(panels[0], tree, layout, buses[bounded], capacity_kw[bounded], colours)
+        beyond = capacity_kw[bounded[0]] > colours.norm.vmax
+        scale.add_colour_bar(figure, panels, colours, "Hosting capacity (kW)", beyond=beyond)
+    for kw, label, look in (
+        (0, "No room", _NO_ROOM),
+        (np.inf, "No limit", _NO_LIMIT),
+    ):
+        if (marked := buses[capacity_kw == kw]).size:
+            size = min(look["markersize"], 60 / np.sqrt(marked.size))
+            keys.append(canvas.mark(panels, layout, marked, label, look | {"markersize": size}))
+    canvas.add_key(panels, keys)
+    note = (
+        f"Secondary buses without coordinates ({hidden:,}) are left out." if hidden else layout.note
     )
+    title = f"{style.plain(short_name(feeder))}: hosting capacity for {result.manifest['add']}"
+    style.add_title(figure, title, _terms(result), note)
+    return figure
+
+
+def _terms(result: Hosting) -> str:
+    """What the capacities mean, and the limit that binds most: one node can decide them all."""
+    terms, table = result.manifest, result.table
+    method = "Refined in OpenDSS" if terms["refined"] else "A linear estimate"
+    band = f"{terms['vmin']:g} to {terms['vmax']:g} pu" + " and the ratings" * terms["thermal"]
+    text = (
+        f"{method} for each {terms['per']} alone, at power factor {terms['power_factor']:g}, "
+        f"within {band}, with taps and capacitors held."
+    )
+    counts = table[table["element"] != "-"].value_counts(["limit", "element"])
+    for (limit, element), count in counts.head(1).items():
+        share = f"{count:,} of {len(table):,}"
+        text += f" The commonest limit is {limit} at {style.plain(element)} ({share})."
+    if broken := table["already_broken"].sum():
+        text += f" For {broken:,}, the limit is one that is already broken."
+    return text
+
+
+def _by_bus(feeder: Feeder, result: Hosting) -> tuple[Indices, Reals]:
+    """The buses that have a capacity, and the least at each."""
+    nodes, names = feeder.network.nodes, feeder.network.buses.names
+    bus_of = {names[bus]: bus for bus in nodes.bus}
+    capacity_kw = result.table["capacity_kw"].dropna()
+    buses = [bus_of.get(label.partition(".")[0], -1) for label in capacity_kw.index]
+    if unknown := list(capacity_kw.index[np.less(buses, 0)]):
+        raise InputError(
+            f"the result is of another feeder: {feeder.name} has no {listing(unknown)}"
+        )
+    least = capacity_kw.groupby(np.array(buses, int)).min()
+    return least.index.to_numpy(), least.to_numpy()
+
+
+def _capacity_colours(capacity_kw: Reals) -> ScalarMappable:
+    """Dark for little room. The scale ends short of the few huge values beside the source."""
+    low, high = capacity_kw.min(), np.quantile(capacity_kw, 0.9, method="lower")
+    high = min(capacity_kw.max(), 3 * high)
+    return ScalarMappable(LogNorm(low, high) if high > 20 * low else Normalize(0, high), _VIRIDIS)

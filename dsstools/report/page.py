@@ -21,6 +21,7 @@ from dsstools.report.ranking import most_sensitive
 from dsstools.report.subject import choose_column, short_name, usual_quantities
 from dsstools.sensitivity.result import Progress
 from dsstools.sensitivity.selection import Selection
+from dsstools.validation.differences import WORST_OVER_MAPE
 from dsstools.validation.validate import validate
 from dsstools.version import __version__
 
@@ -98,6 +99,7 @@ def write_report(
         summary=feeder.summary(),
         powers=_powers(feeder),
         of=of,
+        worst_over_mape=WORST_OVER_MAPE,
         rankings=rankings,
         pictures=parts[1:],
         made=made,
@@ -161,6 +163,9 @@ def _pictures(feeder: Feeder, site: str) -> Iterator[_Part]:
     if len(feeder.taps):
         caption = "The same for the tap that moves a voltage most."
         yield part("Tangents for a tap", caption, plot.tangent, wrt="tap")
+    if feeder.network.size <= _LARGE_FEEDER_NODES:  # It takes every column of three matrices.
+        caption = "The generation that each bus can take, one at a time, before a limit is met."
+        yield part("Hosting capacity", caption, plot.hosting)
 
 
 def _powers(feeder: Feeder) -> dict[str, complex]:

@@ -4,8 +4,8 @@ A notebook shows it, and `figure.savefig("name.png")` saves it. No window is ope
 """
 
 from dsstools.report.heatmap import heatmap
-from dsstools.report.maps import feeder_map
+from dsstools.report.maps import feeder_map, hosting
 from dsstools.report.profile import profile
 from dsstools.report.tangent import tangent
 
-__all__ = ["feeder_map", "heatmap", "profile", "tangent"]
+__all__ = ["feeder_map", "heatmap", "hosting", "profile", "tangent"]

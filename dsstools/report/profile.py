@@ -32,6 +32,7 @@ def profile(
     factor, unit = scale.scaled_unit(subject.values, subject.unit)
     points = np.column_stack([distance[subject.buses(sites)], subject.values[:, 0] / factor])
     phases, upstream = subject.phases(sites), _upstream(subject)
+    base_v = feeder.network.nodes.base_v[sites.nodes[:, 0]]
     diameter = float(np.clip(55 / np.sqrt(len(sites)), 1.5, 5.5))
 
     figure, (axes,) = style.new_figure(size=(8, 4.6))
@@ -44,7 +45,11 @@ def profile(
             "rasterized": len(sites) > style.MOST_VECTOR_POINTS,
         }
         branches = list(np.stack([points[upstream[fed]], points[fed]], axis=1))
-        axes.add_collection(LineCollection(branches, linewidths=max(diameter / 4, 0.7), **look))
+        # Faint at transformers, of which a large feeder has enough to hide all else.
+        widths = np.where(
+            base_v[upstream[fed]] == base_v[fed], max(diameter / 4, 0.7), diameter / 12
+        )
+        axes.add_collection(LineCollection(branches, linewidths=widths, **look))
         label = style.phase_name(phase, sites.axis) if phases.any() else "Bus"
         axes.plot(
             *points[own].T, style.phase_marker(phase), ms=diameter, mew=0, label=label, **look

@@ -4,9 +4,9 @@ import numpy as np
 from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
-from matplotlib.colors import LinearSegmentedColormap, Normalize, SymLogNorm
+from matplotlib.colors import LinearSegmentedColormap, LogNorm, Normalize, SymLogNorm
 from matplotlib.figure import Figure
-from matplotlib.ticker import FuncFormatter
+from matplotlib.ticker import FuncFormatter, LogLocator
 
 from dsstools.model.algebra import Reals
 
@@ -45,7 +45,7 @@ def linear_width(values: Reals) -> float | None:
     usual = _usual(values)
     if _sizes(values).max(initial=0) <= _OUTLIER * usual:
         return None
-    return 10.0 ** np.floor(np.log10(usual / 2))
+    return 10.0 ** np.floor(np.log10(usual / 5))
 
 
 def signed_colours(values: Reals, *, on_lines: bool = False) -> ScalarMappable:
@@ -61,10 +61,21 @@ def signed_colours(values: Reals, *, on_lines: bool = False) -> ScalarMappable:
     return ScalarMappable(norm, colours.with_extremes(bad=UNDEFINED))
 
 
-def add_colour_bar(figure: Figure, panels: list[Axes], colours: ScalarMappable, label: str) -> None:
-    """A key to the colours, at the right of the panels."""
+def add_colour_bar(
+    figure: Figure, panels: list[Axes], colours: ScalarMappable, label: str, *, beyond: bool = False
+) -> None:
+    """A key to the colours, at the right of the panels. `beyond` says that values exceed it."""
     is_log = type(colours.norm) is not Normalize
-    bar = figure.colorbar(colours, ax=panels, fraction=0.04, pad=0.02, aspect=30)
+    bar = figure.colorbar(
+        colours,
+        ax=panels,
+        fraction=0.04,
+        pad=0.02,
+        aspect=30,
+        extend="max" if beyond else "neither",
+    )
+    if isinstance(colours.norm, LogNorm):
+        bar.ax.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
     bar.set_label(label + ", log scale" * is_log)
     bar.ax.yaxis.set_major_formatter(plain_numbers())
     bar.ax.minorticks_off()
@@ -78,10 +89,10 @@ def plain_numbers() -> FuncFormatter:
 
 
 def _usual(values: Reals) -> float:
-    """A size that nine in ten are below, of those that are not next to nothing."""
+    """A size that 99 % are below, of those that are not next to nothing."""
     sizes = _sizes(values)
     sizes = sizes[sizes > 10.0**-_MOST_DECADES * sizes.max(initial=0)]
-    return float(np.quantile(sizes, 0.9)) if sizes.size else 0.0
+    return float(np.quantile(sizes, 0.99)) if sizes.size else 0.0
 
 
 def _sizes(values: Reals) -> Reals:

@@ -22,6 +22,13 @@ class Kind(str, Enum):
     hosting = "hosting"
 
 
+_USUAL = ("of", "wrt", "inject", "observe", "taps", "units", "controls")
+_TAKEN = {
+    Kind.tangent: (*_USUAL, "span", "points"),
+    Kind.hosting: ("inject", "controls", "vmin", "vmax"),
+}
+
+
 @o.with_loading
 def plot(
     kind: Annotated[
@@ -43,6 +50,8 @@ def plot(
     points: Annotated[
         int | None, Option(min=1, help="For tangent: how many to draw. [default: 5]")
     ] = None,
+    vmin: Annotated[float | None, Option(metavar="PU", help="For hosting. [default: 0.95]")] = None,
+    vmax: Annotated[float | None, Option(metavar="PU", help="For hosting. [default: 1.05]")] = None,
     json: o.Json = False,
     loading: o.Loading,
 ) -> None:
@@ -66,10 +75,11 @@ def plot(
         "controls": None if controls == "active" else controls,
         "span": span,
         "points": points,
+        "vmin": vmin,
+        "vmax": vmax,
     }
     given = {name: value for name, value in options.items() if value is not None}
-    foreign = {Kind.tangent: (), Kind.hosting: options}.get(kind, ("span", "points"))
-    if unused := [f"--{name}" for name in foreign if name in given]:
+    if unused := [f"--{name}" for name in given if name not in _TAKEN.get(kind, _USUAL)]:
         raise InputError(f"the {kind.value} picture does not take {listing(unused)}")
     checked_path(out, PICTURES)
     draw = pictures.feeder_map if kind is Kind.map else getattr(pictures, kind.value)

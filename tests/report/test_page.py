@@ -1,0 +1,76 @@
+"""The report is complete, self-contained and safe to send on."""
+
+import json
+from dataclasses import replace
+from functools import partial
+from html.parser import HTMLParser
+
+import pytest
+
+import dsstools
+from dsstools.report import page
+
+
+class Page(HTMLParser):
+    def __init__(self, path):
+        super().__init__()
+        self.tags, self.links, self.text = [], [], ""
+        self.feed(path.read_text(encoding="utf-8"))
+
+    def handle_starttag(self, tag, attributes):
+        self.tags.append(tag)
+        self.links += [value for name, value in attributes if name in ("src", "href")]
+
+    def handle_data(self, data):
+        self.text += data
+
+
+@pytest.fixture
+def undrawn(monkeypatch):
+    """Turning figures into pixels is most of a small report's time."""
+    monkeypatch.setattr(page.files, "render", lambda figure, format: b"")
+
+
+def test_the_page_is_self_contained_and_names_stay_text(circuit, tmp_path):
+    feeder, steps = circuit("hostile names"), []
+    facts = page.write_report(feeder, tmp_path / "a.html", progress=lambda *s: steps.append(s))
+    written = Page(tmp_path / "a.html")
+    assert facts["passed"] is True
+    assert steps[-1][0] == steps[-1][1]
+    assert not {"b", "script"} & set(written.tags)
+    assert all(link.startswith("data:") for link in written.links)
+    assert written.tags.count("img") == written.tags.count("figure") >= 6
+    assert feeder.warnings
+    for text in ("<b>$x^$&amp: voltage", "<b>$x^$&amp.1", "dva_dtap", *feeder.warnings):
+        assert text in written.text
+    assert page.usual_path(feeder).name == "b-x-amp-report.html"
+
+
+@pytest.mark.usefixtures("undrawn")
+def test_a_part_that_cannot_be_made_gives_its_reason(circuit, tmp_path):
+    feeder = replace(circuit("ungrounded"), script=None, name=str(tmp_path / "Master.dss"))
+    with pytest.warns(dsstools.FeederWarning, match="the report has no"):
+        facts = page.write_report(feeder, tmp_path / "a.html")
+    text = Page(tmp_path / "a.html").text
+    assert facts["passed"] is None
+    assert "Not validated" in text
+    assert "did not come from a script" in text
+    assert "Most sensitive pairs" in text
+    assert tmp_path.name not in text
+
+
+@pytest.mark.usefixtures("undrawn")
+def test_a_failed_validation_heads_the_page_and_sets_the_status(cli, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(page, "validate", partial(page.validate, limit_percent=0))
+    run = cli("report", "ieee13", "--sample", 2, "--inject", "675.2", "--json")
+    assert (run.status, json.loads(run.out)["passed"]) == (1, False)
+    text = Page(tmp_path / "ieee13-report.html").text
+    assert "Validation failed" in text
+    assert "injected at 675.2" in text
+
+
+def test_an_unknown_node_leaves_no_page(circuit, tmp_path):
+    with pytest.raises(dsstools.InputError, match="unknown node"):
+        page.write_report(circuit("fork"), tmp_path / "a.html", inject="nowhere")
+    assert not list(tmp_path.iterdir())
