@@ -1,0 +1,74 @@
+"""`dsstools batch`"""
+
+import sys
+import warnings
+from typing import Annotated
+
+from typer import Argument, Exit, Option
+
+from dsstools.cli import options as o
+from dsstools.cli.console import print_json, print_table, progress_bar
+from dsstools.errors import FeederWarning, InputError
+
+
+@o.with_loading
+def batch(
+    masters: Annotated[
+        list[str], Argument(metavar="MASTER...", help="Master files, folders, globs or names.")
+    ],
+    out: o.Out,
+    *,
+    of: o.Of = "vm,va",
+    wrt: o.Wrt = "p,q,tap",
+    inject: o.Inject = None,
+    observe: o.Observe = None,
+    taps: o.Taps = None,
+    units: o.Units = "pu",
+    controls: o.Controls = "active",
+    method: o.Method = "sparse",
+    format: o.Format = "csv",
+    jobs: o.Jobs = None,
+    scheduler: Annotated[
+        str | None, Option(metavar="ADDRESS", help="A Dask scheduler, in place of --jobs.")
+    ] = None,
+    json: o.Json = False,
+    loading: o.Loading,
+) -> None:
+    """Compute the sensitivities of many feeders.
+
+    Each gets a folder. Run it again to resume: results that are up to date are kept. The exit
+    status is 2 if a feeder failed.
+
+    Example: dsstools batch ieee13 ieee34 ieee123 --out results --jobs 2
+    """
+    from dsstools.studies.batch import batch as run
+
+    with progress_bar("Feeders") as progress, warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*?: failed: ", FeederWarning)  # Listed whole below.
+        result = run(
+            masters,
+            out,
+            of=of,
+            wrt=wrt,
+            inject=inject,
+            observe=observe,
+            taps=taps,
+            units=units,
+            controls=controls,
+            method=method,
+            format=format,
+            jobs=jobs,
+            scheduler=scheduler,
+            progress=progress,
+            **loading,
+        )
+    if json:
+        print_json({"out": out, **result.manifest, "feeders": result.feeders})
+    else:
+        print_table(result.feeders[["feeder", "status"]])
+        saved = len(result.feeders) - len(result.failed)
+        print(f"{saved} of {len(result.feeders)} saved in {out}", flush=True)
+    for feeder, error in result.failed.items():
+        print(f"error: {feeder}: {error}", file=sys.stderr)
+    if result.failed:
+        raise Exit(InputError.exit_status)

@@ -1,0 +1,90 @@
+"""`dsstools series`"""
+
+from typing import Annotated
+
+from typer import Exit, Option
+
+import dsstools
+from dsstools.cli import options as o
+from dsstools.cli.console import print_json, print_table, progress_bar
+from dsstools.errors import NoSolutionError
+
+
+@o.with_loading
+def series(
+    feeder: o.FeederName,
+    out: o.Out,
+    *,
+    mode: Annotated[
+        str | None, Option(metavar="NAME", help="daily, yearly or duty. [default: the circuit's]")
+    ] = None,
+    steps: Annotated[
+        int | None, Option(help="How many steps. [default: once through the shapes]")
+    ] = None,
+    step_seconds: Annotated[
+        float | None, Option(help="The length of a step. [default: the shapes' interval]")
+    ] = None,
+    start_hour: Annotated[
+        float | None, Option(help="The time of the first step. [default: one step after 0]")
+    ] = None,
+    of: o.Of = "vm,va",
+    wrt: o.Wrt = "p,q,tap",
+    inject: o.Inject = None,
+    observe: o.Observe = None,
+    taps: o.Taps = None,
+    units: o.Units = "pu",
+    controls: o.Controls = "active",
+    method: o.Method = "sparse",
+    jobs: Annotated[
+        int | None, Option("--jobs", "-j", min=1, help="Processes for independent steps.")
+    ] = None,
+    scheduler: Annotated[
+        str | None, Option(metavar="ADDRESS", help="A Dask scheduler for independent steps.")
+    ] = None,
+    independent: Annotated[
+        bool, Option("--independent", help="Spread steps that storage or controls link, too.")
+    ] = False,
+    json: o.Json = False,
+    loading: o.Loading,
+) -> None:
+    """Compute sensitivities at each step of the load shapes.
+
+    They are saved as Parquet. The exit status is 3 if a step has no result.
+
+    Example: dsstools series ieee13 -c "BatchEdit Load..* daily=default" --out day --inject 675
+    """
+    from dsstools.studies.series import time_series
+
+    loaded = dsstools.load(feeder, **loading)
+    with progress_bar("Stepping") as progress:
+        result = time_series(
+            loaded,
+            out,
+            mode=mode,
+            steps=steps,
+            step_seconds=step_seconds,
+            start_hour=start_hour,
+            of=of,
+            wrt=wrt,
+            inject=inject,
+            observe=observe,
+            taps=taps,
+            units=units,
+            controls=controls,
+            method=method,
+            jobs=jobs,
+            scheduler=scheduler,
+            independent=independent,
+            progress=progress,
+        )
+    manifest = result.manifest
+    if json:
+        print_json({"out": out, **manifest, "summary": result.summary()})
+    else:
+        about = "{feeder}: {steps} {mode} steps of {step_seconds:g} s from hour {start_hour:g}"
+        failures = ", {failed_steps} with no result" if manifest["failed_steps"] else ""
+        print((about + failures).format(**manifest))
+        print_table(result.summary())
+        print(f"Saved in {out}")
+    if manifest["failed_steps"]:
+        raise Exit(NoSolutionError.exit_status)

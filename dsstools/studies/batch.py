@@ -1,0 +1,146 @@
+"""The sensitivities of many feeders, each in a folder of its own."""
+
+import os
+import warnings
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import closing
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from dsstools import io
+from dsstools.errors import FeederWarning, InputError, warn
+from dsstools.feeder.catalog import locate
+from dsstools.feeder.loading import run_script
+from dsstools.io.matrices import matrix_files
+from dsstools.opendss.script import DEFAULT_LIMITS, Limits, Script, read_script, script_from_text
+from dsstools.sensitivity.api import export_linearisation
+from dsstools.sensitivity.inputs import INPUTS
+from dsstools.sensitivity.linearise import linearise
+from dsstools.sensitivity.outputs import OUTPUTS
+from dsstools.sensitivity.quantity import choose, listed
+from dsstools.sensitivity.result import Progress
+from dsstools.sensitivity.selection import Selection
+from dsstools.studies.batch_items import Masters, fingerprint, finished, name_feeders
+from dsstools.studies.batch_result import KIND, BatchResult
+from dsstools.studies.spread import check_workers, cores, explain, spread
+
+_UNSHARED = "its worker cannot see {}: every worker needs the same folder, on a shared disk"
+
+
+@dataclass(frozen=True)
+class _Item:
+    feeder: str
+    script: Script  # A worker needs none of the user's files.
+    options: dict[str, Any]
+    fingerprint: str
+    folder: Path
+
+
+def batch(
+    masters: Masters,
+    path: str | os.PathLike[str],
+    *,
+    of: str | Iterable[str] = ("vm", "va"),
+    wrt: str | Iterable[str] = ("p", "q", "tap"),
+    inject: Selection = None,
+    observe: Selection = None,
+    taps: Selection = None,
+    units: str = "pu",
+    controls: str = "active",
+    method: str = "sparse",
+    format: str = "csv",
+    commands: str | Sequence[str] = (),
+    frequency: float | None = None,
+    hold_unsupported: bool = False,
+    limits: Limits = DEFAULT_LIMITS,
+    jobs: int | None = None,
+    scheduler: Any = None,
+    progress: Progress = None,
+) -> BatchResult:
+    """Export the sensitivities of each feeder to a folder of its own inside `path`.
+
+    A feeder that fails stops no other: look at the result's `failed`. A result that is already
+    there is kept, unless its script, data files or options have changed. The options from `of` to
+    `format` are as for `export`, and those from `commands` to `limits` as for `load`.
+
+    Args:
+        masters: Master files, their folders, globs of either, or feeders' names.
+        path: The folder to hold the results.
+        jobs: How many local processes to use. By default one for each core.
+        scheduler: Or a Dask cluster: its address, or a `Client`. Its workers must share `path`.
+        progress: Called with the numbers of feeders done and in all.
+    """
+    check_workers(jobs, scheduler)
+    matrix_files(format, {})
+    selections = {"inject": inject, "observe": observe, "taps": taps}
+    options = {
+        "of": list(choose(OUTPUTS, of, "output")),
+        "wrt": list(choose(INPUTS, wrt, "input")),
+        **{key: None if names is None else listed(names) for key, names in selections.items()},
+        **{"units": units, "controls": controls, "method": method, "format": format},
+        "hold_unsupported": hold_unsupported,
+    }
+    after = [commands] if isinstance(commands, str) else list(commands)
+    feeders, out = name_feeders(masters), Path(path).absolute()
+    outcomes: dict[str, tuple[str, str, list[str]]] = {}
+
+    def record(name: str, status: str, outcome: dict[str, Any] | Exception) -> None:
+        if isinstance(outcome, Exception):
+            error = explain(outcome)
+            outcomes[name] = ("failed", error, [f"failed: {error.splitlines()[0]}"])
+        else:
+            outcomes[name] = (status, "", outcome["warnings"])
+        if progress:
+            progress(len(outcomes), len(feeders))
+
+    def unfinished() -> Iterator[_Item]:
+        for name, feeder in feeders.items():
+            try:
+                script = _script(feeder, after, frequency, limits)
+            except Exception as error:
+                record(name, "failed", error)
+                continue
+            digest = fingerprint(script, options)
+            if manifest := finished(out / name, digest):
+                record(name, "kept", manifest)
+            else:
+                yield _Item(feeder, script, options, digest, out / name)
+
+    jobs = min(jobs or cores(), len(feeders))
+    with io.result_folder(out, {"kind": KIND, "options": options}, names=["feeders.csv"]) as folder:
+        with closing(spread(_export, unfinished(), jobs=jobs, scheduler=scheduler)) as done:
+            for item, error in done:
+                manifest = finished(item.folder, item.fingerprint)
+                outcome = error or manifest or InputError(_UNSHARED.format(out))
+                record(item.folder.name, "computed", outcome)
+        rows = [(name, feeder, *outcomes[name][:2]) for name, feeder in feeders.items()]
+        table = pd.DataFrame(rows, columns=["folder", "feeder", "status", "error"])
+        folder.table("feeders", table.set_index("folder"))
+        notes = [f"{feeders[name]}: {note}" for name in feeders for note in outcomes[name][2]]
+        folder.manifest["warnings"] = notes
+    warn(notes)
+    return BatchResult.read(out)
+
+
+def _script(feeder: str, commands: list[str], frequency: float | None, limits: Limits) -> Script:
+    location = locate(feeder)
+    options: dict[str, Any] = {"frequency": frequency, "limits": limits}
+    options["commands"] = [*location.commands, *commands]
+    if location.master is not None:
+        return read_script(location.master, **options)
+    return script_from_text(location.text or "", **options)
+
+
+def _export(item: _Item) -> None:
+    if not item.folder.parent.is_dir():
+        raise InputError(_UNSHARED.format(item.folder.parent))
+    options = dict(item.options)
+    format, hold = options.pop("format"), options.pop("hold_unsupported")
+    linear = linearise(run_script(item.script, item.feeder, hold_unsupported=hold), **options)
+    linear = replace(linear, options={**linear.options, "fingerprint": item.fingerprint})
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", FeederWarning)  # They reach the user from the manifest.
+        export_linearisation(linear, item.folder, format, None)
