@@ -10,6 +10,8 @@ from scipy.sparse.linalg import SuperLU, splu
 
 from dsstools.errors import NoSolutionError, listing
 
+Labels = Sequence[str] | np.ndarray | None
+
 _EPSILON = float(np.finfo(float).eps)
 # Rounding gives a singular J a `round_off` of about 25, and seldom under 1.
 _SINGULAR = 0.25
@@ -36,7 +38,7 @@ class Factors:
         return self.lu.solve(np.asarray(rhs), trans="T" if transpose else "N")
 
 
-def factorise(jacobian: csc_array, labels: Sequence[str] | None = None) -> Factors:
+def factorise(jacobian: csc_array, labels: Labels = None) -> Factors:
     """Factor a real Jacobian whose unknowns 2k and 2k + 1 belong to the node `labels[k]`.
 
     Raises `NoSolutionError` if it is not finite, or singular to working precision.
@@ -104,7 +106,7 @@ def _null_vector(jacobian: csc_array) -> np.ndarray:
     return vector
 
 
-def _singular(null_vector: np.ndarray, labels: Sequence[str] | None) -> NoSolutionError:
+def _singular(null_vector: np.ndarray, labels: Labels) -> NoSolutionError:
     size = np.nan_to_num(np.abs(null_vector))
     where = _where(np.flatnonzero(size > 0.1 * size.max()), labels)
     return NoSolutionError(
@@ -115,7 +117,7 @@ def _singular(null_vector: np.ndarray, labels: Sequence[str] | None) -> NoSoluti
     )
 
 
-def _where(unknowns: np.ndarray, labels: Sequence[str] | None) -> str:
+def _where(unknowns: np.ndarray, labels: Labels) -> str:
     """` at a.1, a.2`, or nothing if none of the unknowns is a node's."""
     if labels is None:
         return ""

@@ -39,7 +39,7 @@ _PROPERTIES = {
     "$VoltWattYAxis $RefReactivePower $MonVoltageCalc $MonBus $MonBusesVBase VSetPoint",
     "expcontrol": "$PVSystemList VReg Slope QBias VRegMin VRegMax QMaxLead QMaxLag #PreferQ",
 }
-_WINDING_PROPERTIES = "kV kVA #Conn Tap MinTap MaxTap #NumTaps"
+_WINDING_PROPERTIES = "kV kVA $Conn Tap MinTap MaxTap #NumTaps"
 
 
 @dataclass

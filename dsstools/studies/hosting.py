@@ -18,7 +18,7 @@ from dsstools.sensitivity.linearise import linearise
 from dsstools.sensitivity.result import Progress
 from dsstools.sensitivity.selection import Selection
 from dsstools.studies import hosting_refine
-from dsstools.studies.hosting_screen import Bounds, screen, watch
+from dsstools.studies.hosting_screen import ALLOWANCE_OF_RATING, ALLOWANCE_PU, Bounds, screen, watch
 from dsstools.validation.spread import map_columns
 
 
@@ -29,7 +29,7 @@ class Hosting:
     Attributes:
         table: `capacity_kw`; the `limit` that binds (`vmax`, `vmin`, `thermal`, `no solution` or
             `none`); the node or `element` where it does; and whether that limit was
-            `already_broken`, in which case the capacity is 0. `screen_kw` is the linear value.
+            `already_broken`. `screen_kw` is the linear value.
         manifest: The options, the operating point and the warnings.
     """
 
@@ -109,7 +109,7 @@ def hosting_capacity(
         job = partial(
             hosting_refine.refine, linear=linear, bounds=bounds, power=power, starts=found
         )
-        finite = [column for column, start in found.items() if np.isfinite(start[0])]
+        finite = [column for column, start in found.items() if 0 < start[0] < np.inf]
         refined = map_columns(job, linear, finite, jobs=jobs, progress=progress, tolerance=1e-10)
         results = [refined.get(column, start) for column, start in found.items()]
         table = _table(bounds, *(np.array([row[k] for row in results]) for k in range(3)))
@@ -137,7 +137,7 @@ def _table(bounds: Bounds, kw: Reals, bound: Indices, upper: Flags) -> pd.DataFr
     broken = met & np.where(upper, bounds.broken_high[bound], bounds.broken_low[bound])
     cases = [~np.isfinite(kw), ~met, bounds.is_current[bound], upper]
     columns = {
-        "capacity_kw": np.where(broken, 0.0, kw),
+        "capacity_kw": kw,
         "limit": np.select(cases, ["none", "no solution", "thermal", "vmax"], "vmin"),
         "element": np.where(met, bounds.labels[bound], "-"),
         "already_broken": broken,
@@ -149,8 +149,9 @@ def _notes(bounds: Bounds, table: pd.DataFrame, skipped: pd.Index) -> Iterator[s
     broken = dict.fromkeys(bounds.labels[bounds.broken_low | bounds.broken_high])
     if broken:
         yield (
-            f"limits are already broken at {listing(broken, 4)}: the capacity is 0 at the "
-            f"{table['already_broken'].sum()} places where an addition first makes one worse"
+            f"limits are already broken at {listing(broken, 4)}: they bind at "
+            f"{table['already_broken'].sum()} places, once they get {ALLOWANCE_PU} pu or "
+            f"{100 * ALLOWANCE_OF_RATING:g} % of a rating worse"
         )
     if len(skipped):
         yield f"left out {listing(skipped, 4)}: a neutral or a floating node takes no injection"

@@ -15,6 +15,7 @@ ALLOWANCE_PU = 1e-3
 ALLOWANCE_OF_RATING = 0.01
 """The same for a current that is already over its rating."""
 
+_NO_REAL_ROOM = 0.05  # of the capacity that the unbroken limits leave
 _BLOCK_ENTRIES = 2**22
 
 
@@ -66,14 +67,15 @@ def watch(
 def screen(
     linear: Linearisation, bounds: Bounds, b: sparse.csc_array
 ) -> tuple[Reals, Indices, Flags]:
-    """For each column of b: the multiple that first meets a bound, the bound, and if it is the upper.
+    """For each column of b: the multiple that first meets a bound, which, and if at its top.
 
     Each bound is a disc of radius R, in which the value lies a from the centre. It moves by u
     outwards and, if it is a current's phasor, by w sideways, and so leaves the disc at x, where
 
         1/x = (a/R)·U + √(U² + W²),    U = u·R/(R² − a²),    W = w/√(R² − a²).
 
-    Following the phasor sees a current that falls through zero and rises again.
+    Following the phasor sees a current that falls through zero and rises again. Where a broken
+    limit gets worse at once, and its allowance is next to nothing, the multiple is 0.
     """
     radius = (bounds.high - bounds.low) / 2
     offset = bounds.value - (bounds.high + bounds.low) / 2
@@ -87,6 +89,7 @@ def screen(
         np.zeros(b.shape[1], int),
         np.zeros(b.shape[1], bool),
     )
+    broken = bounds.broken_low | bounds.broken_high
     width = max(_BLOCK_ENTRIES // len(room), 32)
     for block in (slice(k, k + width) for k in range(0, b.shape[1], width)):
         (u,), (w,) = product(linear.factors, rows, [b[:, block]])
@@ -97,6 +100,10 @@ def screen(
         binding[block] = rates.argmax(axis=0)
         own = binding[block], np.arange(rates.shape[1])
         rate[block], upper[block] = rates[own], (u[own] > 0) | currents[binding[block]]
+        if broken.any():
+            worse = broken[own[0]] & (u[own] * offset[own[0]] > 0)
+            others = rates.max(axis=0, where=~broken[:, None], initial=0)
+            rate[block][worse & (others < _NO_REAL_ROOM * rate[block])] = np.inf
     return np.divide(1, rate, out=np.full_like(rate, np.inf), where=rate > 0), binding, upper
 
 

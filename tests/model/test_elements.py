@@ -25,7 +25,9 @@ TRANSFORMERS = {
         ~ kVAs=[50 50 50] xhl=2 xht=2 xlt=1.4 %imag=0.5
         New Load.one bus1=low.1 phases=1 kV=0.12 kW=8 vmaxpu=1.2
         New Load.both bus1=low.1.2 phases=1 kV=0.24 kW=15 vmaxpu=1.2""",
-    "autotransformer": f"New AutoTrans.t buses=[end low] kVs=[12.47 4.16] kVAs=[2e3 2e3]\n{LOW_LOAD}",
+    "autotransformer": f"""
+        New AutoTrans.t buses=[end low] kVs=[12.47 4.16] kVAs=[2e3 2e3]
+        {LOW_LOAD}""",
     "uneven range": f"""
         New Transformer.t buses=[end low] {RATINGS} wdg=2 mintap=0.95 maxtap=1.1 numtaps=6
         {LOW_LOAD}""",

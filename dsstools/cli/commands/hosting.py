@@ -66,6 +66,5 @@ def hosting(
     print_table(table.sort_values("capacity_kw", kind="stable").head(_SHOWN), digits=5)
     if len(table) > _SHOWN:
         rest = f"All are in {out}." if out else "Save all with --out."
-        print(
-            f"\nThese are the least of {len(table)}, whose median is {table.capacity_kw.median():.5g} kW. {rest}"
-        )
+        median = table["capacity_kw"].median()
+        print(f"\nThese are the least of {len(table)}, whose median is {median:.5g} kW. {rest}")
