@@ -65,7 +65,7 @@ def cold_start(name: str) -> list[list[object]]:
 
 
 def hours(feeder: dsstools.Feeder, count: int, regulators: str) -> Iterator[tuple[float, float]]:
-    """The seconds for each hour's operating point and matrices. Every load changes on its own."""
+    """The processor time for each hour's point and matrices. Every load changes on its own."""
     names, rated = feeder.devices.index.tolist(), -feeder.point.power / 1000
     rng = np.random.default_rng(0)
     for hour in range(count):
@@ -74,11 +74,11 @@ def hours(feeder: dsstools.Feeder, count: int, regulators: str) -> Iterator[tupl
         kw, kvar = (
             dict(zip(names, part.tolist(), strict=True)) for part in (power.real, power.imag)
         )
-        start = time.perf_counter()
+        start = time.process_time()
         feeder = update(feeder, load_kw=kw, load_kvar=kvar, regulators=regulators)
-        solved = time.perf_counter()
+        solved = time.process_time()
         dsstools.sensitivities(feeder)
-        yield solved - start, time.perf_counter() - solved
+        yield solved - start, time.process_time() - solved
 
 
 def year(feeder: dsstools.Feeder, steps: int, regulators: str) -> list[object]:
@@ -102,7 +102,7 @@ def main() -> None:
     feeder = dsstools.load("ieee123")
     times = ["Point (ms)", "Matrices (ms; Maharjan et al.: 141)", "Both (ms, target ≤ 10)"]
     print_table(
-        "IEEE 123, hour by hour: the median time, and the memory of the process",
+        "IEEE 123, hour by hour: the median processor time, and the memory of the process",
         ["Regulators", "Steps", *times, "First (MB)", "Last (MB)"],
         [year(feeder, steps, "hold"), year(feeder, steps // 20, "control")],
     )

@@ -12,7 +12,6 @@ from dsstools import InputError, NoSolutionError
 from dsstools.powerflow.api import power_flow
 from dsstools.powerflow.newton import _relax, flat_start
 from dsstools.powerflow.regulation import restless
-from dsstools.powerflow.result import PowerFlow
 from dsstools.powerflow.steps import share_vars
 from dsstools.powerflow.updating import update
 from tests.circuits import feeder_of, line_with, random_circuit, wired
@@ -203,7 +202,7 @@ def test_the_command_saves_what_python_reads_back(cli, tmp_path, ieee13):
     run = cli("powerflow", "ieee13", "--out", tmp_path, "--regulators", "control", "--json")
     assert run.status == 0
     assert json.loads(run.out)["tap_positions"] == ieee13.taps["position"].to_dict()
-    saved, flow = PowerFlow.read(tmp_path), power_flow(ieee13, regulators="control")
+    saved, flow = dsstools.read(tmp_path), power_flow(ieee13, regulators="control")
     for table in ("nodes", "taps", "devices"):
         pd.testing.assert_frame_equal(
             getattr(saved, table), getattr(flow, table), check_dtype=False
