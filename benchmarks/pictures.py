@@ -41,8 +41,8 @@ def main() -> None:
     ieee13, ieee123, ckt5 = (dsstools.load(name) for name in ("ieee13", "ieee123", "ckt5"))
     images = {
         "overview": side_by_side(
-            pixels(plot.feeder_map(ckt5), 105, (8, 4.8)),
-            pixels(plot.heatmap(ieee123), 105, (5.8, 4.8)),
+            pixels(plot.feeder_map(ckt5), 95, (8, 4.8)),
+            pixels(plot.heatmap(ieee123), 95, (5.8, 4.8)),
         ),
         "heatmap": pixels(plot.heatmap(ckt5), 90),
         "map": pixels(plot.feeder_map(ieee123), 100),

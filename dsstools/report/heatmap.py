@@ -83,7 +83,7 @@ def _label(axis: Axis, subject: Subject, sites: Sites, role: str) -> Indices:
     else:
         runs = np.split(np.arange(len(sites)), edges)
         runs = [run for run in runs if len(run) > _LEAST_NAMED_SHARE * len(sites)]
-        names = [style.phase_name(phases[run[0]]) for run in runs]
+        names = [style.phase_name(phases[run[0]], sites.axis) for run in runs]
         turn: dict[str, Any] = {} if across else {"rotation": 90, "va": "center"}
         axis.set_ticks([run.mean() for run in runs], names, fontsize=10, **turn)
         axis.set_tick_params(length=0)

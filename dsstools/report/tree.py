@@ -29,7 +29,9 @@ class Tree:
     distance_ohm: Reals  # of each bus: the self-impedances of the lines on its path, summed
     sources: Indices  # the buses of the voltage sources
     phase: Indices  # of each node: 1, 2 or 3, and 0 for a neutral or any other conductor
-    primary: Flags  # of each node: whether it is above 1 kV, unless hardly any is
+    primary: (
+        Flags  # of each node: whether it is above 1 kV, or all if that is little but the source
+    )
 
     @property
     def rank(self) -> Indices:
@@ -56,9 +58,10 @@ def grow_tree(feeder: Feeder) -> Tree:
     parent = np.maximum(before, ROOT).astype(int)
     order = _depth_first(parent, live[np.argsort(distance[live], kind="stable")])
     high = nodes.base_v > _LOW_VOLTAGE_V
-    primary = high | (high.mean() < _LEAST_PRIMARY_SHARE)
+    distance = distance.round(6)
+    primary = high | ((high & (distance[nodes.bus] > 0)).mean() < _LEAST_PRIMARY_SHARE)
     phase = _phases(feeder, parent, order)
-    return Tree(links, parent, order, distance.round(6), sources, phase, primary)
+    return Tree(links, parent, order, distance, sources, phase, primary)
 
 
 def _links(network: Network) -> tuple[Indices, Reals]:

@@ -52,6 +52,11 @@ CIRCUITS = {
     + line("x.1.2", "y.1.2", 0.02, phases=2)
     + load("y.1.2", "phases=1 kv=0.24 kw=5")
     + BASES,
+    "low voltage": SOURCE
+    + "new transformer.t buses=[s a] kvs=[12.47 0.48] kvas=[500 500]\n"
+    + line("a", "b", 0.05)
+    + load("b", "kv=0.48 kw=30")
+    + BASES,
     "neutrals": SOURCE
     + line("s.1.2.3.0", "a.1.2.3.4", phases=4)
     + line("s.1.2.3.0", "idle.1.2.3.4", phases=4)

@@ -91,6 +91,7 @@ def test_a_map_colours_each_bus_by_its_entry(circuit):
 def test_the_usual_column_is_the_most_sensitive_of_the_primary_or_of_those_named(circuit):
     assert plot.profile(circuit("ieee13")).get_label().endswith("at 652.1")
     assert " at 634." in plot.profile(circuit("ieee13"), inject="*").get_label()
+    assert " at b." in plot.profile(circuit("low voltage")).get_label()
 
 
 def test_an_ungrounded_feeder_is_drawn_between_phases(circuit):
