@@ -12,6 +12,7 @@ from dss import ControlModes, DSSException
 
 from dsstools.errors import NoSolutionError
 from dsstools.opendss.batch import Batch, numbers_in
+from dsstools.opendss.pv_gains import tune_pv_generators
 from dsstools.opendss.repairs import solve_again
 from dsstools.opendss.solve import tighten
 from dsstools.opendss.timetable import MODES, Clock, Shape, Survey
@@ -78,6 +79,10 @@ def solve_at(dss: Any, seconds: float, tolerance: float) -> dict[str, tuple[floa
     by_signal = np.isin(storage.integers("DispMode"), _BY_LEVEL_OR_PRICE)
     if by_signal.any() or Batch(dss, "generator").numbers("DispValue").any():
         _update_signals(dss)
+    if len(Batch(dss, "invcontrol")):  # The solver asks which units are full at this hour.
+        solution.BuildYMatrix(2, False)
+    if not dss.YMatrix.SolutionInitialized():
+        tune_pv_generators(dss)
     try:
         solve_again(dss)
     except (NoSolutionError, DSSException):
@@ -89,7 +94,9 @@ def solve_at(dss: Any, seconds: float, tolerance: float) -> dict[str, tuple[floa
 
 
 def end_step(dss: Any) -> None:
-    """Charge and discharge storage, and move the controls' history on."""
+    """Charge and discharge storage, burn fuel, and move the controls' history on."""
+    if Batch(dss, "generator").integers("UseFuel").any():
+        dss.Meters.SampleAll()
     dss.Solution.Cleanup()
     dss.Text.Command("reset eventlog")
 
@@ -99,6 +106,7 @@ def _update_signals(dss: Any) -> None:
     solution = dss.Solution
     step, controls = solution.StepSize(), solution.ControlMode()
     inverter_controls = Batch(dss, "invcontrol").names()  # They would count it in their history.
+    states = Batch(dss, "storage").integers("State")
     for name in inverter_controls:
         dss.Text.Command(f'disable "{name}"')
     solution.StepSize(0)
@@ -111,6 +119,8 @@ def _update_signals(dss: Any) -> None:
         solution.ControlMode(controls)
         for name in inverter_controls:
             dss.Text.Command(f'enable "{name}"')
+        if states.size:
+            Batch(dss, "storage").set_integers("State", states)
         dss.Text.Command("reset monitors")
 
 

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from dsstools.errors import DssToolsError, InputError, listing
+from dsstools.errors import DssToolsError, InputError, NoSolutionError, listing
 from dsstools.feeder.feeder import Feeder
 from dsstools.feeder.loading import read_session
 from dsstools.model.algebra import Names, Reals
@@ -109,7 +109,10 @@ def _take_step(
         raise
     session.call(stepping.end_step)
 
-    dead = feeder.dead_nodes
+    network, dead = feeder.network, feeder.dead_nodes
+    vm = (np.abs(feeder.point.voltage) / network.nodes.base_v)[~network.neutral(feeder.point)]
+    if not vm.size:
+        raise NoSolutionError("every node is near 0 V: the source is off, or the voltage collapsed")
     if dead not in absent:
         absent[dead] = _absent(feeder, block.options) if dead else {}
     linear = linearise_without(feeder, block.options, absent[dead])
@@ -118,8 +121,7 @@ def _take_step(
         notes.append(f"{listing(cut_off, 4)}: de-energised, and left out of the matrices")
     if names := [name for names in absent[dead].values() for name in names]:
         notes.append(f"{listing(dict.fromkeys(names), 4)}: asked for, but de-energised")
-    matrices, network = linear.matrices(), feeder.network
-    vm = (np.abs(feeder.point.voltage) / network.nodes.base_v)[~network.neutral(feeder.point)]
+    matrices = linear.matrices()
     return Step(
         number,
         matrices={

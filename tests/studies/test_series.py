@@ -39,6 +39,12 @@ DISPATCHED = """
 Set DefaultDaily=use
 New Generator.g bus1=end kV=12.47 kW=900 pf=1 dispmode=loadlevel dispvalue=0.8
 """
+PRICED = """
+New PriceShape.p npts=4 interval=1 price=[10 80 30 90]
+Set PriceCurve=p
+New Storage.s bus1=mid kV=12.47 kWrated=500 kWhrated=1000 %stored=60 dispmode=price
+~ chargetrigger=20 dischargetrigger=70
+"""
 BRANCH = """
 New Line.c bus1=end bus2=tail linecode=oh length=1 units=km
 New Load.tail bus1=tail kV=12.47 kW=1500 pf=1 daily=use
@@ -67,14 +73,23 @@ def assert_same(ours, theirs):
 
 
 def at_hour(hour):
-    return [f"Set Mode=Daily Hour={hour}"]
+    return f"Set Mode=Daily Hour={hour}"
 
 
-def test_each_step_equals_load_at_that_hour(circuit, out):
-    series = time_series(circuit(SHAPES + SOLAR), out)
+@pytest.mark.parametrize(
+    "der",
+    [
+        SOLAR,
+        SOLAR + "Edit PVSystem.pv Pmpp=3000\nEdit InvControl.vv RefReactivePower=VARAVAL",
+        "New Generator.g bus1=end kV=12.47 kW=900 model=3 daily=sun maxkvar=3000 minkvar=-3000",
+    ],
+    ids=["volt-var", "volt-var with no vars to spare at noon", "PV bus"],
+)
+def test_each_step_equals_load_at_that_hour(circuit, out, der):
+    series = time_series(circuit(SHAPES + der), out)
     assert list(series.steps["hour"]) == [1, 2, 3, 4]
     for hour in (1, 3, 4):
-        alone = dsstools.sensitivities(circuit(SHAPES + SOLAR, commands=at_hour(hour)))
+        alone = dsstools.sensitivities(circuit(f"{SHAPES}{at_hour(hour)}\n{der}", end=""))
         for name in ("dvm_dp", "dva_dq"):
             assert_same(series.matrix(name, hour=hour), alone[name])
 
@@ -96,9 +111,11 @@ def test_a_step_with_taps_and_storage_validates_against_opendss(circuit, out):
     [
         (BATTERY + SOLAR, "daily", 3600),
         (DISPATCHED + SOLAR, "daily", 3600),
+        (PRICED, "daily", 3600),
+        ("New Generator.g bus1=end kV=12.47 kW=900 usefuel=yes fuelkwh=2500", "daily", 3600),
         ("Edit Loadshape.use sinterval=20", "duty", 20),
     ],
-    ids=["storage", "dispatch by load level", "delays"],
+    ids=["storage", "dispatch by load level", "dispatch by price", "fuel", "delays"],
 )
 def test_the_steps_follow_opendss_own_simulation(circuit, out, extra, mode, seconds):
     feeder = circuit(SHAPES + REGULATED + extra)
@@ -208,6 +225,11 @@ def test_a_step_with_no_solution_is_recorded_and_spoils_no_other(circuit, out, c
     with pytest.raises(NoSolutionError, match="no step has a result"):
         time_series(feeder, out, steps=1, start_hour=2)
     assert TimeSeries.read(out).manifest == series.manifest
+
+
+def test_a_step_in_which_the_source_is_off_has_no_result(circuit, out):
+    feeder = circuit("New Loadshape.v npts=3 interval=1 mult=[1 0 1]\nVsource.source.daily=v")
+    assert list(time_series(feeder, out).steps["error"] != "") == [False, True, False]
 
 
 def test_nodes_that_a_fuse_cuts_off_leave_the_matrices_even_if_asked_for(circuit, out):
