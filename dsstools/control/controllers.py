@@ -57,7 +57,7 @@ class LeastAction(Controller):
         """Limits come first: 1e-4 pu outside them costs as much as curtailing everything."""
         beyond, constraints = program.beyond(x)
         action = self.cost(program.resources, program.linear, x) / _base_kva(program.resources)
-        return action + CURTAILED_KW / 1e-4 * _shortfall(beyond), constraints
+        return action / CURTAILED_KW + _shortfall(beyond) / 1e-4, constraints
 
 
 class Christakou(Controller):
@@ -75,7 +75,7 @@ class Christakou(Controller):
         own = program.resources
         beyond, constraints = program.beyond(x)
         action = 1e-6 * cp.sum_squares((x - own.start) / own.size)
-        return self.cost(own, program.linear, x) + action + 1e5 * _shortfall(beyond), constraints
+        return self.cost(own, program.linear, x) + action + 1e4 * _shortfall(beyond), constraints
 
 
 @dataclass(frozen=True)

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import cvxpy as cp
 import numpy as np
@@ -46,8 +46,10 @@ def close_loop(
         return cost(x) < (1 - _GAIN) * now.cost
 
     states: list[State] = []
+    futile = linear.futile(resources)
     notes, most = [], _MOST_RAMP_STEPS if controller.ramps else _MOST_MOVES
     for move in range(most + 1):
+        linear = replace(linear, waived=futile)
         now = State(linear.at, linear.value, linear.shortfall(linear.at), cost(linear.at))
         states.append(now)
         if progress:

@@ -1,6 +1,7 @@
 """Xu's controller on sensitivities that are estimated from meters."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -49,6 +50,14 @@ def next_vars(
     return pd.Series(resources.split(next_setting(Xu(weight), resources, linear))[1], q_kvar.index)
 
 
+def identified_part(estimate: "Estimate") -> "Estimate":
+    """The estimate, with no impedance in the lines that it could not identify.
+
+    A DER behind such a line then seems weaker than it is. Once it injects, the line is seen.
+    """
+    return replace(estimate, lines=estimate.lines.fillna({"r_ohm": 0, "x_ohm": 0}))
+
+
 def _slopes(estimate: "Estimate", observed: Sequence[str], injecting: Sequence[str]) -> Reals:
     """d|V|/dP beside d|V|/dQ. The source neither moves nor moves others."""
     known = {estimate.source, *estimate.dvm_dp.index}
@@ -57,15 +66,11 @@ def _slopes(estimate: "Estimate", observed: Sequence[str], injecting: Sequence[s
             f"the estimate has no bus {listing(missing)}. Choose the buses and DERs that it has, "
             "with observe and ders"
         )
-    slopes = np.hstack(
-        [
-            matrix.reindex(index=observed, columns=injecting, fill_value=0.0).to_numpy()
-            for matrix in (estimate.dvm_dp, estimate.dvm_dq)
-        ]
-    )
-    if (unknown := np.isnan(slopes).any(axis=0)).any():
-        raise InputError(
-            "the readings do not identify the line to the DER at "
-            f"{listing(dict.fromkeys(np.tile(injecting, 2)[unknown]))}: take some while it injects"
-        )
-    return slopes
+    pairs = [(estimate.dvm_dp, "R"), (estimate.dvm_dq, "X")]
+    filled = [
+        matrix.fillna(getattr(identified_part(estimate), lossless) / 2)
+        if matrix.isna().any(axis=None)
+        else matrix
+        for matrix, lossless in pairs
+    ]
+    return np.hstack([own.reindex(index=observed, columns=injecting).fillna(0) for own in filled])

@@ -18,6 +18,7 @@ from dsstools.sensitivity.quantity import listed
 from dsstools.sensitivity.selection import Selection, select, select_taps
 
 _HEADER = "! Set points from dsstools. Redirect this file after the feeder's master file."
+_UNCHANGED = "! No set point changes, and the local controls stay on."
 
 
 class Plant:
@@ -68,22 +69,16 @@ class Plant:
 
     def replay(self, x: Reals) -> tuple[str, Feeder]:
         """The script that holds a setting, and what a fresh engine makes of it."""
-        script = self._session.script
+        script, in_time = self._session.script, self._in_time
+        prepare = list(dispatch_script.prepare(self._survey, script, in_time=in_time))
+        solve = dispatch_script.solve(in_time=in_time)
         if np.array_equal(x, self.resources.start):
-            return (
-                f"{_HEADER}\n! Nothing is changed, and the local controls stay on.\n",
-                self.feeder,
-            )
-        lines = [
-            _HEADER,
-            *dispatch_script.prepare(self._survey, script, in_time=self._in_time),
-            *self._setup,
-            *self._edits(x, every=False),
-            *dispatch_script.solve(in_time=self._in_time),
-        ]
+            return _text([_UNCHANGED, *prepare, *solve]), self.feeder
+        # A cold start, since the master's own solve may have failed.
+        lines = [*prepare, *self._setup, *self._edits(x, every=False), "Init", *solve]
         hold = self.feeder.conditions["hold_unsupported"]
-        after = run_script(script.extended(lines[1:]), self.feeder.name, hold_unsupported=hold)
-        return "\n".join(lines) + "\n", after
+        after = run_script(script.extended(lines), self.feeder.name, hold_unsupported=hold)
+        return _text(lines), after
 
     def setting(self, feeder: Feeder) -> Reals:
         """The setting that OpenDSS really holds."""
@@ -138,6 +133,10 @@ class Plant:
             full_vars_kw=np.array([der.full_vars_kw for der in self.ders]),
             is_storage=kinds == "storage",
         )
+
+
+def _text(lines: list[str]) -> str:
+    return "\n".join([_HEADER, *lines, ""])
 
 
 def _powers(feeder: Feeder) -> dict[str, complex]:

@@ -20,6 +20,7 @@ WORST_WEIGHT = 20
 
 _INSIDE = 1 - 1e-7  # On a rating itself, an inverter's priority rules would set in.
 _NOISE = 2e-6
+_SLIGHT = 0.02  # of the reach at the voltage that responds most
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,6 +81,7 @@ class Linear:
     sideways: Reals  # currents × entries
     vmin: float
     vmax: float
+    waived: Flags | bool = False  # the limits that are not pursued
 
     @property
     def voltages(self) -> int:
@@ -96,7 +98,21 @@ class Linear:
         """How far beyond each of the `limits` a setting is predicted to be."""
         value, count = self.value + self.slope @ (x - self.at), self.voltages
         loading = np.hypot(value[count:], self.sideways @ (x - self.at))
-        return np.r_[value[:count] - self.vmax, loading - 1, self.vmin - value[:count]]
+        excess = np.r_[value[:count] - self.vmax, loading - 1, self.vmin - value[:count]]
+        return np.where(self.waived, -1, excess)
+
+    def reach(self, resources: Resources) -> Reals:
+        """How far all the resources together could move the quantity of each limit."""
+        reach = np.abs(self.slope) @ (resources.highest - resources.lowest)
+        return np.r_[reach, reach[: self.voltages]]
+
+    def futile(self, resources: Resources) -> Flags:
+        """The limits that are out of reach and hardly respond, such as a stiff source's.
+
+        Pursuing them would spend every resource for next to nothing.
+        """
+        reach = self.reach(resources)
+        return (self.excess(self.at) > reach) & (reach < _SLIGHT * reach[: self.voltages].max())
 
     def shortfall(self, x: Reals) -> float:
         """One figure for how far a setting is from meeting the limits. It is 0 if it does."""

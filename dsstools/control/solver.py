@@ -1,7 +1,7 @@
 """Solve a controller's program with few rows, and with whole tap steps."""
 
 import warnings
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import cvxpy as cp
 import numpy as np
@@ -17,6 +17,14 @@ _ROWS_A_ROUND = 60
 _ENOUGH_ENTRIES = 100_000  # of the rows' matrix, once the limits are known to be out of reach
 _SEARCH_ENTRIES = 400_000  # what a search for taps may solve in all
 _LEAST_ENTRIES = 4_000  # A smaller program takes no less time.
+_NEAR = 2e-4  # A limit that is this near probably bound the last answer, and will bind the next.
+# Vars are cheap beside the rest, so a small objective must still be solved to many digits.
+_SETTINGS: dict[str, Any] = {
+    "direct_solve_method": "qdldl",
+    "tol_gap_abs": 1e-12,
+    "tol_gap_rel": 1e-11,
+    "max_iter": 80,
+}
 
 
 class _Answer(NamedTuple):
@@ -66,12 +74,12 @@ class _Relaxation:
         self._free = np.flatnonzero(lowest < highest)
         effect = np.abs(linear.slope) * (resources.highest - resources.lowest)
         quantity = np.arange(len(linear.limits)) % len(linear.value)
-        # What nothing can move, such as a stiff source, must not draw every resource after it.
-        reach = effect.sum(axis=1)[quantity]
+        reach = linear.reach(resources)
         self._movable = reach > 10 * TOLERANCE
+        # A margin that is wide beside its quantity's reach would cost dearly.
         self._margin = np.minimum(controller.margin_pu, 100 * controller.margin_pu * reach)
         self._mover = effect.argmax(axis=1)[quantity]
-        self._rows = self._broken(linear.at, np.zeros(0, int))
+        self._rows = self._broken(linear.excess(linear.at) + _NEAR, np.zeros(0, int))
         if not self._rows.size:
             self._rows = np.array([np.where(self._movable, linear.excess(linear.at), -9).argmax()])
         self.work = 0
@@ -92,21 +100,23 @@ class _Relaxation:
             objective, x = _minimise(self._problem), np.asarray(self._x.value)
             entries = len(self._rows) * len(free)
             self.work += max(entries, _LEAST_ENTRIES)
-            hopeless = self.linear.excess(x)[self._rows].max() > TOLERANCE
-            more = self._broken(x, self._rows)
+            excess = self.linear.excess(x)
+            hopeless = excess[self._rows].max() > TOLERANCE
+            more = self._broken(excess, self._rows)
             if not more.size or (hopeless and entries > _ENOUGH_ENTRIES):
                 return _Answer(objective, x, lowest, highest)
             self._rows = np.r_[self._rows, more]
             self._pose()
 
-    def _broken(self, x: Reals, known: Indices) -> Indices:
-        """More limits that a setting breaks. Neighbours are alike, so each mover's worst leads."""
-        excess = np.where(self._movable, self.linear.excess(x) + self._margin, 0)
+    def _broken(self, excess: Reals, known: Indices) -> Indices:
+        """More limits that are broken. Neighbours are alike, so each mover's worst leads."""
+        excess = np.where(self._movable, excess + self._margin, 0)
         excess[known] = 0
         broken = np.flatnonzero(excess > self._margin / 10)
         broken = broken[np.lexsort((-excess[broken], self._mover[broken]))]
         rank = positions(np.bincount(self._mover[broken]))
-        return broken[np.lexsort((-excess[broken], rank))][: max(_ROWS_A_ROUND, len(known))]
+        count = np.clip((rank == 0).sum(), _ROWS_A_ROUND, 3 * _ROWS_A_ROUND)
+        return broken[np.lexsort((-excess[broken], rank))][: max(count, len(known) // 2)]
 
     def _pose(self) -> None:
         free, size = self._free, self._resources.size
@@ -151,7 +161,7 @@ def _minimise(problem: cp.Problem) -> float:
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Solution may be inaccurate")
         try:
-            problem.solve(solver=cp.CLARABEL, accept_unknown=True)
+            problem.solve(solver=cp.CLARABEL, accept_unknown=True, **_SETTINGS)
         except cp.SolverError as error:
             raise NoSolutionError("the optimiser failed on the controller's program") from error
     if problem.status not in cp.settings.SOLUTION_PRESENT:

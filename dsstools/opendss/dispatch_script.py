@@ -15,7 +15,7 @@ def prepare(survey: Survey, script: Script, *, in_time: bool) -> Iterator[str]:
     modes = [text for text, _, _ in script.commands if text.lower().startswith("set mode=")]
     if modes and not in_time and not modes[-1].lower().startswith("set mode=s"):
         yield "Set Mode=Snapshot"
-    yield f"Set MaxIterations=500 Tolerance={max(survey.tolerance, 1e-8):.3g}"
+    yield f"Set MaxIterations=500 MaxControlIter=500 Tolerance={max(survey.tolerance, 1e-8):.3g}"
 
 
 def take_over(survey: Survey) -> Iterator[str]:
@@ -30,8 +30,8 @@ def take_over(survey: Survey) -> Iterator[str]:
 
 
 def solve(*, in_time: bool) -> list[str]:
-    """Solve from a cold start, since the master's own solve may have failed. The clock stays."""
-    return ["Init", *(["_InitSnap", "_SolveNoControl"] if in_time else ["Solve"])]
+    """Solve without moving the clock."""
+    return ["_InitSnap", "_SolveNoControl"] if in_time else ["Solve"]
 
 
 def set_tap(element: str, winding: int, ratio: float) -> str:
