@@ -129,23 +129,25 @@ def inverters() -> None:
         return
     smart = with_inverters(plain)
     # In turns, so that both meet the same state of the machine.
-    rounds = [[best_time(partial(six_matrices, f), 1) for f in (plain, smart)] for _ in range(5)]
+    rounds = [[best_time(partial(six_matrices, f), 1) for f in (plain, smart)] for _ in range(8)]
     without, with_them = np.min(rounds, axis=0)
     (units,) = smart.network.responses
     reading, asked = units.monitors.read(smart.point.voltage), smart.point.power[units.device]
     on_slope = np.count_nonzero(units.slope(reading, asked, dm=1))
-    table = scores(smart, sample=4)
-    rows: list[list[object]] = [
-        ["Inverters on the slope of their curve", on_slope, ""],
-        ["Six matrices without them (s)", without, ""],
-        ["Six matrices with them (s)", with_them, ""],
-        ["Ratio", with_them / without, "≤ 1.3"],
-        ["Largest MAPE of the six (%)", percent(table["mape_percent"].max()), f"≤ {LIMIT_PERCENT}"],
-        ["Columns compared", table["columns"].sum(), ""],
-        ["Columns unresolved", table["unresolved"].sum(), ""],
-        ["Validation", "passed" if table["passed"].all() else "FAILED", "passed"],
-    ]
-    print_table(title, ["Measure", "Value", "Target"], rows)
+    print_table(
+        title,
+        ["On the slope", "Without them (s)", "With them (s)", "Ratio (target ≤ 1.3)"],
+        [[on_slope, without, with_them, with_them / without]],
+    )
+    table = scores(smart, sample=2)  # Each solve through the control loop takes seconds.
+    print_table(
+        "Its validation on a sample",
+        ["Matrix", f"MAPE (%, target ≤ {LIMIT_PERCENT})", "Columns", "Unresolved", "Passed"],
+        [
+            [row.Index, percent(row.mape_percent), row.columns, row.unresolved, row.passed]
+            for row in table.itertuples()
+        ],
+    )
 
 
 def main() -> None:

@@ -16,7 +16,7 @@ from dsstools.errors import listing, warn
 from dsstools.estimation.sheet import Sheet, Table, read_sheet
 from dsstools.feeder.feeder import Feeder
 from dsstools.feeder.loading import run_script, script_of
-from dsstools.model.algebra import GROUND, Complexes, Indices, Reals
+from dsstools.model.algebra import Complexes, Indices, Reals
 
 _VALUES = ("p1_kw", "q1_kvar", "vm1_pu", "p2_kw", "q2_kvar", "vm2_pu")
 _COLUMNS = ("r_factor", "x_factor", "r_factor_error", "x_factor_error", "readings", "status")
@@ -35,6 +35,7 @@ class _Line:
     nodes: Indices  # (2, conductors)
     series: Complexes  # Z⁻¹
     shunt: Complexes  # the admittance at each end
+    is_plain: bool  # each conductor is a closed phase of its own, so its power gives its current
 
 
 def line_impedances(feeder: Feeder, measurements: Table) -> pd.DataFrame:
@@ -94,9 +95,8 @@ def _estimate(feeder: Feeder, line: _Line, readings: Reals) -> tuple:
     def left(reason: str) -> tuple:
         return *[np.nan] * 4, count, f"left as it is, since {reason}"
 
-    unmetered = np.append(network.neutral(feeder.point), True)[line.nodes].any()
-    if unmetered or np.linalg.matrix_rank(line.series) < len(line.series):
-        return left("it has a neutral, a dead or an open conductor")
+    if not line.is_plain:
+        return left("it has a neutral, a doubled, a dead or an open conductor")
     if not count:
         return left("no instant has a reading of all its phases")
     # Meters give no angles. Only those between the phases matter, and the model's are close.
@@ -148,12 +148,17 @@ def _readings(feeder: Feeder, sheet: Sheet) -> Iterator[tuple[_Line, Reals]]:
     """Each line, with the instants at which all of its phases were read."""
     values, (phase,) = _checked_values(sheet), sheet.numbers("phase")
     (codes, names), (time, _) = sheet.texts("line"), sheet.texts("time")
+    if "" in names:
+        raise sheet.refuse(int(np.argmax(codes == names.index(""))), "the line has no name")
     named = np.array([f"line.{name.lower().removeprefix('line.')}" for name in names])[codes]
     for name, rows in pd.Series(named).groupby(named, sort=False).indices.items():
         line = _line(feeder, sheet, str(name), rows[0])
-        numbers = np.append(feeder.network.nodes.number, 0)[line.nodes[0]]
+        if not line.is_plain:
+            yield line, np.empty((2, 3, 0, 0))
+            continue
+        numbers = feeder.network.nodes.number[line.nodes[0]]
         matches = phase[rows, None] == numbers
-        if not matches.any(axis=1).all() and GROUND not in line.nodes:
+        if not matches.any(axis=1).all():
             row = rows[matches.any(axis=1).argmin()]
             raise sheet.refuse(row, f"the phases of {name} are {listing(numbers)}")
         if (twice := pd.DataFrame({"t": time[rows], "p": phase[rows]}).duplicated()).any():
@@ -191,4 +196,6 @@ def _line(feeder: Feeder, sheet: Sheet, name: str, row: int) -> _Line:
     own = np.flatnonzero(elements.conductors.element == found[0])
     primitive, n = elements.primitive[own][:, own].toarray(), len(own) // 2
     nodes = elements.conductors.node[own].reshape(2, n)
-    return _Line(name, nodes, -primitive[:n, n:], primitive[:n, :n] + primitive[:n, n:])
+    series, neutral = -primitive[:n, n:], np.append(feeder.network.neutral(feeder.point), True)
+    is_plain = not neutral[nodes].any() and len(set(nodes[0])) == np.linalg.matrix_rank(series) == n
+    return _Line(name, nodes, series, primitive[:n, :n] - series, is_plain)
