@@ -6,7 +6,7 @@ from typing import ClassVar
 import cvxpy as cp
 import numpy as np
 
-from dsstools.control.problem import WORST_WEIGHT, Linear, Resources
+from dsstools.control.problem import Linear, Resources
 from dsstools.control.program import Program
 from dsstools.model.algebra import Reals
 
@@ -21,6 +21,7 @@ class Controller:
 
     margin_pu: ClassVar[float] = 2e-5  # how far inside the limits it aims
     corrective: ClassVar[bool] = True  # it leaves alone a feeder that is within its limits
+    soft: ClassVar[bool] = False  # it trades limits against cost, and treats them all alike
     searches_taps: ClassVar[bool] = False  # it tries other whole steps than the nearest
     ramps: ClassVar[bool] = False  # its moves are steps in time, which cannot be taken back
 
@@ -57,7 +58,7 @@ class LeastAction(Controller):
         """Limits come first: 1e-4 pu outside them costs as much as curtailing everything."""
         beyond, constraints = program.beyond(x)
         action = self.cost(program.resources, program.linear, x) / _base_kva(program.resources)
-        return action / CURTAILED_KW + _shortfall(beyond) / 1e-4, constraints
+        return action / CURTAILED_KW + program.shortfall(beyond) / 1e-4, constraints
 
 
 class Christakou(Controller):
@@ -75,7 +76,9 @@ class Christakou(Controller):
         own = program.resources
         beyond, constraints = program.beyond(x)
         action = 1e-6 * cp.sum_squares((x - own.start) / own.size)
-        return self.cost(own, program.linear, x) + action + 1e4 * _shortfall(beyond), constraints
+        return self.cost(own, program.linear, x) + action + 1e4 * program.shortfall(
+            beyond
+        ), constraints
 
 
 @dataclass(frozen=True)
@@ -87,7 +90,7 @@ class Alzaareer(Controller):
     slack_weight: float = 800.0
 
     margin_pu = 1e-3  # Soft limits are approached from outside.
-    ramps = True
+    soft = ramps = True
 
     def uses(self, resources: Resources) -> Resources:
         """Only vars."""
@@ -125,6 +128,7 @@ class Xu(Controller):
     penalty: float = 1e5  # β
 
     margin_pu = 1e-3  # A quadratic penalty always leaves a little outside.
+    soft = True
 
     def uses(self, resources: Resources) -> Resources:
         """No taps."""
@@ -142,10 +146,6 @@ class Xu(Controller):
         squared = cp.multiply(2 * program.linear.limits[program.rows], beyond)
         cost = self.cost(program.resources, program.linear, x)
         return cost + self.penalty * cp.sum_squares(squared), constraints
-
-
-def _shortfall(beyond: cp.Expression) -> cp.Expression:
-    return cp.sum(beyond) + WORST_WEIGHT * cp.max(beyond)
 
 
 def _base_kva(resources: Resources) -> float:

@@ -46,10 +46,10 @@ def close_loop(
         return cost(x) < (1 - _GAIN) * now.cost
 
     states: list[State] = []
-    futile = linear.futile(resources)
+    weight = linear.weights(resources).clip(max=1 if controller.soft else None)
     notes, most = [], _MOST_RAMP_STEPS if controller.ramps else _MOST_MOVES
     for move in range(most + 1):
-        linear = replace(linear, waived=futile)
+        linear = replace(linear, weight=weight)
         now = State(linear.at, linear.value, linear.shortfall(linear.at), cost(linear.at))
         states.append(now)
         if progress:

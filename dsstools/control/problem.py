@@ -20,6 +20,7 @@ WORST_WEIGHT = 20
 
 _INSIDE = 1 - 1e-7  # On a rating itself, an inverter's priority rules would set in.
 _NOISE = 2e-6
+_HELD_WEIGHT = 30.0
 _SLIGHT = 0.02  # of the reach at the voltage that responds most
 
 
@@ -81,7 +82,7 @@ class Linear:
     sideways: Reals  # currents × entries
     vmin: float
     vmax: float
-    waived: Flags | bool = False  # the limits that are not pursued
+    weight: Reals | float = 1.0  # what each limit counts for, where not all can be met
 
     @property
     def voltages(self) -> int:
@@ -99,25 +100,28 @@ class Linear:
         value, count = self.value + self.slope @ (x - self.at), self.voltages
         loading = np.hypot(value[count:], self.sideways @ (x - self.at))
         excess = np.r_[value[:count] - self.vmax, loading - 1, self.vmin - value[:count]]
-        return np.where(self.waived, -1, excess)
+        return np.where(self.weight, excess, -1)
 
     def reach(self, resources: Resources) -> Reals:
         """How far all the resources together could move the quantity of each limit."""
         reach = np.abs(self.slope) @ (resources.highest - resources.lowest)
         return np.r_[reach, reach[: self.voltages]]
 
-    def futile(self, resources: Resources) -> Flags:
-        """The limits that are out of reach and hardly respond, such as a stiff source's.
+    def weights(self, resources: Resources) -> Reals:
+        """A `weight` for each limit, if this is where control starts.
 
-        Pursuing them would spend every resource for next to nothing.
+        One that holds counts most, so that sound nodes are not given up for the others. One that
+        is out of reach and hardly responds, like a stiff source's, counts for nothing: pursuing it
+        would spend every resource to no effect.
         """
-        reach = self.reach(resources)
-        return (self.excess(self.at) > reach) & (reach < _SLIGHT * reach[: self.voltages].max())
+        excess, reach = self.excess(self.at), self.reach(resources)
+        futile = (excess > reach) & (reach < _SLIGHT * reach[: self.voltages].max())
+        return np.select([excess <= TOLERANCE, futile], [_HELD_WEIGHT, 0.0], 1.0)
 
     def shortfall(self, x: Reals) -> float:
         """One figure for how far a setting is from meeting the limits. It is 0 if it does."""
         beyond = np.maximum(self.excess(x) - TOLERANCE, 0)
-        return float(beyond.sum() + WORST_WEIGHT * beyond.max())
+        return float((self.weight * beyond).sum() + WORST_WEIGHT * beyond.max())
 
     @cached_property
     def profile(self) -> Reals:

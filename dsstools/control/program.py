@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import cvxpy as cp
 import numpy as np
 
-from dsstools.control.problem import Linear, Resources
+from dsstools.control.problem import WORST_WEIGHT, Linear, Resources
 from dsstools.model.algebra import Flags, Indices, Reals
 
 
@@ -54,3 +54,8 @@ class Program:
             across = linear.sideways[quantity[k] - linear.voltages] @ change
             constraints.append(cp.SOC(room[k], cp.vstack([along(k), across])))
         return slack, constraints
+
+    def shortfall(self, beyond: cp.Expression) -> cp.Expression:
+        """`Linear.shortfall`, over these limits."""
+        weight = np.broadcast_to(self.linear.weight, self.linear.limits.shape)[self.rows]
+        return weight @ beyond + WORST_WEIGHT * cp.max(beyond)

@@ -98,15 +98,20 @@ class _Relaxation:
             ):
                 bound.value = ((np.r_[own[~is_tap], taps] - self.linear.at) / size)[free]
             objective, x = _minimise(self._problem), np.asarray(self._x.value)
-            entries = len(self._rows) * len(free)
-            self.work += max(entries, _LEAST_ENTRIES)
-            excess = self.linear.excess(x)
-            hopeless = excess[self._rows].max() > TOLERANCE
-            more = self._broken(excess, self._rows)
-            if not more.size or (hopeless and entries > _ENOUGH_ENTRIES):
+            self.work += max(len(self._rows) * len(free), _LEAST_ENTRIES)
+            more = self._broken(self.linear.excess(x), self._rows)
+            if not more.size or self._will_do(x):
                 return _Answer(objective, x, lowest, highest)
             self._rows = np.r_[self._rows, more]
             self._pose()
+
+    def _will_do(self, x: Reals) -> bool:
+        """Limits that are out of reach may be broken by the thousand, and cannot all join."""
+        linear, entries = self.linear, len(self._rows) * len(self._free)
+        if linear.excess(x)[self._rows].max() <= TOLERANCE:
+            return False
+        is_better = linear.shortfall(x) < linear.shortfall(linear.at)
+        return entries > _ENOUGH_ENTRIES * (1 if is_better else 5)
 
     def _broken(self, excess: Reals, known: Indices) -> Indices:
         """More limits that are broken. Neighbours are alike, so each mover's worst leads."""

@@ -51,6 +51,12 @@ def test_limits_out_of_reach_give_the_nearest_and_name_the_rest(tmp_path):
     assert abs(engine.power("pvsystem.pv")) == pytest.approx(60, abs=0.01)
 
 
+def test_sound_nodes_are_not_given_up_for_those_out_of_reach():
+    result, _ = proved(FEEDERS / "ieee34/Master.dss", met=False, taps="reg2*")
+    assert result.nodes["vm_pu"].max() <= 1.05 + 1e-6
+    assert result.nodes["vm_pu"].min() > result.nodes["vm_pu_before"].min() + 0.004
+
+
 def test_nothing_is_spent_on_a_stiff_source_that_is_outside(tmp_path):
     devices = PV + "Edit Vsource.source pu=1.06 mvasc3=40000 mvasc1=40000"
     master = write(tmp_path, devices)
@@ -133,3 +139,10 @@ def test_ckt5_with_200_pv_systems_is_cleared_in_five_linearisations(published):
     assert result.nodes["vm_pu_before"].max() > 1.08
     assert result.met
     assert result.manifest["linearisations"] <= 5
+
+
+@pytest.mark.published
+def test_a_large_feeder_is_brought_nearer_to_limits_that_it_cannot_meet(published):
+    result = control_voltages(with_pv(200, 25), vmax=1.0)
+    assert (result.nodes["vm_pu_before"] > 1).sum() > 3000
+    assert 0 < len(result.violations) < 100
