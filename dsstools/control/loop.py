@@ -46,7 +46,7 @@ def close_loop(
         return cost(x) < (1 - _GAIN) * now.cost
 
     states: list[State] = []
-    weight = linear.weights(resources).clip(max=1 if controller.soft else None)
+    weight = linear.weights(resources).clip(max=1 if controller.soft else np.inf)
     notes, most = [], _MOST_RAMP_STEPS if controller.ramps else _MOST_MOVES
     for move in range(most + 1):
         linear = replace(linear, weight=weight)
