@@ -28,11 +28,21 @@ def hosting() -> None:
         bisection = (time.perf_counter() - start) / SAMPLE * len(table)
         refined = dsstools.hosting_capacity(feeder, add=add, inject=buses, refine=True).table
         screen, final = (100 * np.abs(refined[k] / truth - 1) for k in ("screen_kw", "capacity_kw"))
-        errors = (screen.median(), screen.max(), final.max())
+        far = refined.capacity_kw[final > 1]
+        lower = refined.capacity_kw[refined.capacity_kw < 0.99 * truth]
+        earlier = sum(is_crossing(engine, bus, sign, kw) for bus, kw in lower.items())
+        errors = (screen.median(), screen.max(), final[final <= 1].max(), f"{len(far)} ({earlier})")
         rows.append((add, len(table), seconds, bisection, bisection / seconds, *errors))
     header = ["Added", "Buses", "Screen, s", "Bisection, s", "Ratio (≥ 100)"]
-    header += ["Screen's median error, %", "Its worst, %", "Worst refined, % (≤ 1)"]
+    header += ["Screen's median error, %", "Its worst, %", "Refined within 1 %: worst, %"]
+    header += ["Refined beyond 1 % (of which true, earlier crossings)"]
     print_table(f"Hosting capacity of ckt5, with bisection on {SAMPLE} buses", header, rows)
+
+
+def is_crossing(engine: Bisection, bus: str, sign: int, kw: float) -> bool:
+    """Whether the limits hold 1 % below a capacity and not 1 % above, as the engine sees it."""
+    with engine.probing(bus, sign) as holds:
+        return holds(0.99 * kw) and not holds(1.01 * kw)
 
 
 def few_of_many() -> None:

@@ -8,12 +8,12 @@ from numpy.typing import NDArray
 
 from dsstools.errors import NoSolutionError
 from dsstools.opendss.batch import Batch
+from dsstools.opendss.currents import BRANCHES, Currents
 from dsstools.opendss.nudges import PROBE, Nudge, Setter
 from dsstools.opendss.snapshot import DISPATCHERS, node_order, voltage_vector
 from dsstools.opendss.solve import solve_tightly, tighten
 
 _DISCRETE = ("regcontrol", "capcontrol", "swtcontrol", "fuse", "relay", "recloser", *DISPATCHERS)
-_BRANCHES = ("line", "transformer", "autotrans")
 
 Reading = NDArray[np.complex128]
 """Ground and the node voltages; then, if asked for, currents, source powers and losses."""
@@ -36,7 +36,7 @@ def reading_labels(dss: Any, *, currents: bool) -> tuple[list[str], NDArray[np.i
     ours = np.append(0, np.argsort(node_order(dss)) + 1)
     nodes = [np.arange(len(labels))]
     if currents:
-        for batch in (Batch(dss, kind) for kind in _BRANCHES):
+        for batch in (Batch(dss, kind) for kind in BRANCHES):
             shapes = zip(
                 batch.names(), batch.counts("Terminals"), batch.counts("Conductors"), strict=True
             )
@@ -74,12 +74,13 @@ class Bench:
     """The circuit with probes attached. Every solve starts from the operating point's voltages."""
 
     def __init__(self, dss: Any, nudges: Sequence[Nudge], *, currents: bool) -> None:
-        self._dss, self._currents = dss, currents
+        self._dss = dss
         self._tolerance = dss.Solution.Convergence()
         self._order = np.append(0, node_order(dss) + 1)
         self._start = voltage_vector(dss)[self._order]
         self.setters = [nudge.attach(dss) for nudge in nudges]
         self._rebuild()
+        self._currents = Currents(dss) if currents else None
         self._size = len(self._read())
 
     def __enter__(self) -> "Bench":
@@ -118,7 +119,7 @@ class Bench:
         dss = self._dss
         parts = [voltage_vector(dss)[self._order]]
         if self._currents:
-            parts += [Batch(dss, kind).currents() for kind in _BRANCHES]
+            parts.append(self._currents.read())
             parts += [_source_powers(dss), np.array([complex(*dss.Circuit.Losses())])]
         return np.concatenate(parts)
 

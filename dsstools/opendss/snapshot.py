@@ -12,6 +12,7 @@ DELIVERY = ("line", "transformer", "autotrans", "capacitor", "reactor", "fault",
 SOURCES = ("vsource", "isource")
 DEVICES = ("load", "generator", "pvsystem", "storage", "indmach012")
 UNMODELLED = ("upfc", "vccs", "vsconverter", "gicline", "gicsource")
+WIRED = (*DELIVERY, *SOURCES, *DEVICES, *UNMODELLED)
 CONTROLS = ("regcontrol", "capcontrol", "invcontrol", "expcontrol")
 DISPATCHERS = ("storagecontroller", "gendispatcher", "espvlcontrol")
 
@@ -112,15 +113,14 @@ def take_snapshot(dss: Any) -> Snapshot:
     engine_to_ours = np.full(len(labels) + 1, -1)
     engine_to_ours[order + 1] = np.arange(len(labels))
     voltage = voltage_vector(dss)[order + 1]
-    wired = (*DELIVERY, *SOURCES, *DEVICES, *UNMODELLED)
-    batches = {kind: Batch(dss, kind) for kind in (*wired, *CONTROLS, *DISPATCHERS)}
-    currents = {kind: batches[kind].currents() for kind in wired if kind not in DELIVERY}
+    batches = {kind: Batch(dss, kind) for kind in (*WIRED, *CONTROLS, *DISPATCHERS)}
+    currents = {kind: batches[kind].currents() for kind in WIRED if kind not in DELIVERY}
     # Rebuilding puts each device's present power in its Yprim, but spoils its currents.
     dss.Solution.BuildYMatrix(2, False)
     tables = {}
     for kind, batch in batches.items():
         table = tables[kind] = Table(kind, batch.names(), batch.read(_PROPERTIES.get(kind, "")))
-        if kind in wired:
+        if kind in WIRED:
             table.node = engine_to_ours[batch.node_refs()]
             table.primitive = batch.primitives()
             table.current = currents.get(kind, table.current)

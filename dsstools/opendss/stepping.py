@@ -79,8 +79,6 @@ def solve_at(dss: Any, seconds: float, tolerance: float) -> dict[str, tuple[floa
     by_signal = np.isin(storage.integers("DispMode"), _BY_LEVEL_OR_PRICE)
     if by_signal.any() or Batch(dss, "generator").numbers("DispValue").any():
         _update_signals(dss)
-    if len(Batch(dss, "invcontrol")):  # The solver asks which units are full at this hour.
-        solution.BuildYMatrix(2, False)
     if not dss.YMatrix.SolutionInitialized():
         tune_pv_generators(dss)
     try:

@@ -15,11 +15,11 @@ COUNTED = 1e-3
 WORST_OVER_MAPE = 10
 """How much larger than the MAPE's limit the worst error may be."""
 
-_SETTLED = 2e-6  # a column whose two steps agree this well needs no other step
+_SETTLED = 1e-5  # a column whose two steps agree this well needs no other step
 _RESOLVED = 3e-5  # and one that is worse than this at every step proves nothing
 _RESOLUTION = 1e-8  # the change in an output, as a part of its scale, that round-off can hide
 _STEP_SCALES = (1, 5, 0.2, 25, 0.02, 0.002)
-_FRACTIONS = np.array([1, -1, 0.5, -0.5])
+_FRACTIONS = np.array([0, 1, -1, 0.5, -0.5])
 
 
 @dataclass(frozen=True)
@@ -56,7 +56,7 @@ def score_columns(
             waiting, rig.sweep([columns[k] for k in waiting], amounts), strict=True
         ):
             step = scale * steps[k]
-            estimates = _extrapolate(rig.base, readings, step)
+            estimates = _extrapolate(readings, step)
             for of, column in ours[k].items():
                 defined = ~linear.outputs[of].undefined
                 floor = _RESOLUTION * _scale(linear, of) / steps[k]
@@ -69,9 +69,9 @@ def score_columns(
     return best
 
 
-def _extrapolate(base: Complexes, readings: Complexes, step: float) -> Complexes:
+def _extrapolate(readings: Complexes, step: float) -> Complexes:
     """Richardson's derivative, the gap between the two steps, and a measure of any kink."""
-    up, down, half_up, half_down = readings - base
+    up, down, half_up, half_down = readings[1:] - readings[0]
     wide, narrow = (up - down) / (2 * step), (half_up - half_down) / step
     kink = (4 * (half_up + half_down) - (up + down)) / (4 * step)
     return np.array([(4 * narrow - wide) / 3, narrow - wide, kink])

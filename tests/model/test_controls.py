@@ -133,6 +133,11 @@ def test_controls_that_the_script_switches_off_stay_off():
     assert_exact(feeder)
 
 
+def test_a_unit_that_is_full_in_a_snapshot_has_vars_at_a_later_hour():
+    unit = f"New LoadShape.sun npts=2 interval=1 mult=[0.5 1]\n{PV} {THREE} Pmpp=1000 daily=sun"
+    assert loop_gain(controlled(unit, VOLT_VAR, end="Solve\nSet Mode=Daily Hour=1")) > 0.005
+
+
 def test_a_unit_with_no_vars_to_spare_is_named():
     feeder = controlled(*UNRESPONSIVE["no vars to spare"])
     assert any("pvsystem.u: no vars" in line for line in feeder.warnings)
