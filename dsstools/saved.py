@@ -14,6 +14,8 @@ _READERS = {
     "powerflow": ("dsstools.powerflow.result", "PowerFlow"),
     "hosting": ("dsstools.studies.hosting", "Hosting"),
     "prediction": ("dsstools.studies.predict", "Prediction"),
+    "series": ("dsstools.studies.series_result", "TimeSeries"),
+    "batch": ("dsstools.studies.batch_result", "BatchResult"),
     "estimate": ("dsstools.estimation.result", "Estimate"),
     "readings": ("dsstools.studies.simulate", "SimulatedReadings"),
 }

@@ -1,6 +1,6 @@
 """A solved feeder, and what it shows of itself."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -151,6 +151,9 @@ class Feeder:
             "tap_positions": dict(zip(taps.labels[taps.regulated], positions, strict=True)),
             "warnings": list(self.warnings),
         }
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {field.name: getattr(self, field.name) for field in fields(self)}  # not the factors
 
     def __repr__(self) -> str:
         network = self.network

@@ -149,8 +149,8 @@ def _notes(bounds: Bounds, table: pd.DataFrame, skipped: pd.Index) -> Iterator[s
     broken = dict.fromkeys(bounds.labels[bounds.broken_low | bounds.broken_high])
     if broken:
         yield (
-            f"limits are already broken at {listing(broken, 4)}: they bind at "
-            f"{table['already_broken'].sum()} places, once they get {ALLOWANCE_PU} pu or "
+            f"limits are already broken at {listing(broken, 4)}: such a limit binds once it "
+            f"gets {ALLOWANCE_PU} pu or "
             f"{100 * ALLOWANCE_OF_RATING:g} % of a rating worse"
         )
     if len(skipped):

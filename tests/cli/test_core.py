@@ -1,0 +1,105 @@
+"""`sens`, `validate` and `check`, and what all commands share."""
+
+import json
+import subprocess
+import sys
+
+import pandas as pd
+import pytest
+
+import dsstools
+from dsstools.cli.app import build_app
+from tests.circuits import line_with
+
+COMMANDS = [command.callback.__name__ for command in build_app().registered_commands]
+
+SINGULAR = """
+New Transformer.t buses=[end low] conns=[wye delta] kVs=[12.47 4.16] ppm=1e-11
+New Load.low bus1=low conn=delta kV=4.16 kW=100"""
+
+
+def test_sens_writes_the_six_matrices_with_the_nodes(cli, tmp_path):
+    run = cli("sens", "ieee13", "--out", tmp_path, "--inject", "671.1,675.2", "--inject", "611")
+    assert (run.status, run.err) == (0, "")
+    assert "about" in run.out
+    matrix = pd.read_csv(tmp_path / "dvm_dp.csv", dtype={"node": str})
+    assert list(matrix.columns) == ["node", "671.1", "675.2", "611.3"]
+    assert list(pd.read_csv(tmp_path / "nodes.csv"))[:4] == ["node", "base_kv", "vm_pu", "va_deg"]
+    assert len(list(tmp_path.glob("dv*.csv"))) == 6
+
+
+def test_json_is_all_that_is_printed(cli, tmp_path):
+    assert json.loads(cli("sens", "ieee123", "-o", tmp_path, "--json").out)["units"] == "pu"
+    assert json.loads(cli("check", "ieee123", "--json").out)["floating_nodes"] == 3
+    assert json.loads(cli("validate", "ieee13", "--sample", 1, "--json").out)["passed"] is True
+
+
+def test_validate_saves_its_table_and_exits_1_over_the_limit(cli, tmp_path):
+    run = cli("validate", "ieee13", "ieee34", "--sample", 2, "--out", tmp_path)
+    assert run.status == 0
+    assert len(pd.read_csv(tmp_path / "validation.csv")) == 12
+    assert dsstools.read(tmp_path).passed
+    run = cli("validate", "ieee13", "--sample", 2, "--limit", 1e-12)
+    assert run.status == 1
+    assert "FAILED" in run.out
+
+
+def test_check_says_what_was_loaded(cli):
+    run = cli("check", "ieee123", "--command", "Set LoadMult=2")
+    assert run.status == 0
+    for words in ("278 nodes", "91 load", "reg4a", "Residual", "floating", "outside the band"):
+        assert words in run.out
+
+
+@pytest.mark.parametrize(
+    ("script", "arguments", "status", "words"),
+    [
+        (None, [], 2, "Master.dss"),
+        (line_with("New Lime.x"), [], 2, "line 10"),
+        (line_with("New Load.big bus1=end kW=1e6 vminpu=0 vlowpu=0"), [], 3, "does not converge"),
+        (line_with(SINGULAR), [], 3, "low"),
+        (line_with(), ["--inject", "ennd.1"], 2, "Did you mean end.1"),
+        (line_with(), ["--format", "xls"], 2, "no format 'xls'"),
+    ],
+    ids=["missing", "script error", "no convergence", "singular", "unknown node", "format"],
+)
+def test_a_failure_is_a_few_plain_lines_and_saves_nothing(
+    cli, tmp_path, script, arguments, status, words
+):
+    master, out = tmp_path / "Master.dss", tmp_path / "out"
+    if script:
+        master.write_text(script, encoding="utf-8")
+    run = cli("sens", master, "--out", out, *arguments)
+    assert run.status == status
+    assert words in run.err[run.err.index("error: ") :]
+    assert not out.exists()
+
+
+@pytest.mark.parametrize("command", COMMANDS)
+def test_every_command_has_help_with_an_example(cli, command):
+    run = cli(command, "--help")
+    assert run.status == 0
+    assert f"Example: dsstools {command}" in run.out
+    assert "--json" in run.out
+
+
+def test_the_version_is_printed(cli):
+    assert cli("--version").out == f"dsstools {dsstools.__version__}\n"
+
+
+@pytest.mark.parametrize(
+    ("arguments", "absent"),
+    [
+        (["--help"], {"numpy", "pandas", "dss"}),
+        (["sens", "ieee13", "-o", "out"], {"numba", "matplotlib"}),
+    ],
+)
+def test_a_command_imports_only_what_it_needs(tmp_path, arguments, absent):
+    program = (
+        "import atexit, sys; from dsstools.cli import main; "
+        f"atexit.register(lambda: print(*sys.modules)); main({arguments})"
+    )
+    run = subprocess.run(
+        [sys.executable, "-c", program], cwd=tmp_path, capture_output=True, check=True
+    )
+    assert not absent & set(run.stdout.decode().split())
