@@ -11,7 +11,7 @@ from benchmarks.control_reference import cost_of, least_cost
 from benchmarks.timing import best_time, print_table
 from dsstools.control.api import control_voltages
 from dsstools.feeder.catalog import bundled_folder
-from dsstools.report.control_plots import plot_control
+from dsstools.report import plot
 
 STUDIES, OUT = bundled_folder() / "studies", Path("out/control")
 
@@ -27,7 +27,7 @@ def christakou() -> None:
         result = control_voltages(
             feeder, controller="christakou", taps="subxf", per_phase=per_phase, vmin=0.8, vmax=1.2
         )
-        result.save(OUT / f"christakou {label}", figure=plot_control(result))
+        result.save(OUT / f"christakou {label}", figure=plot.control(result))
         tap = int(result.setpoints.loc["subxf", "tap"])
         rows.append((label, *spread(result.nodes["vm_pu"]), tap, paper))
     rows.insert(0, ("none", *spread(result.nodes["vm_pu_before"]), 0, 0))
@@ -43,7 +43,7 @@ def spread(vm_pu: np.ndarray) -> list[str]:
 def alzaareer() -> None:
     feeder, ramp = study("ieee123", "alzaareer123.dss"), 50
     result = control_voltages(feeder, controller="alzaareer", vmin=0.98, vmax=1.04, ramp_kvar=ramp)
-    result.save(OUT / "alzaareer", figure=plot_control(result, steps=True))
+    result.save(OUT / "alzaareer", figure=plot.control(result, steps=True))
     kvar = result.history.query("quantity == 'q_kvar'").pivot_table("value", "step", "name")
     lowest = [f"{result.nodes[name].min():.4f}" for name in ("vm_pu_before", "vm_pu")]
     row = (*lowest, result.met, len(kvar) - 1, kvar.diff().abs().max(axis=None), ramp)
@@ -87,7 +87,7 @@ def scale() -> None:
         start = time.perf_counter()
         result = control_voltages(feeder, vmax=vmax)
         seconds = time.perf_counter() - start
-        result.save(OUT / f"ckt5 {label}", figure=plot_control(result))
+        result.save(OUT / f"ckt5 {label}", figure=plot.control(result))
         before, after = result.nodes["vm_pu_before"], result.nodes["vm_pu"]
         highest = f"{before.max():.4f} to {after.max():.4f}"
         outside = f"{(before > vmax).sum()} to {len(result.violations)}"

@@ -1,9 +1,13 @@
+from .control.api import control_voltages as control_voltages
+from .control.result import Control as Control
 from .errors import DssToolsError as DssToolsError
 from .errors import FeederWarning as FeederWarning
 from .errors import InputError as InputError
 from .errors import NoSolutionError as NoSolutionError
 from .estimation.estimator import Estimator as Estimator
 from .estimation.estimator import estimate as estimate
+from .estimation.impedance import correct_impedances as correct_impedances
+from .estimation.impedance import line_impedances as line_impedances
 from .estimation.result import Estimate as Estimate
 from .feeder.catalog import feeders as feeders
 from .feeder.feeder import Feeder as Feeder

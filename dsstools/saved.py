@@ -16,6 +16,7 @@ _READERS = {
     "prediction": ("dsstools.studies.predict", "Prediction"),
     "series": ("dsstools.studies.series_result", "TimeSeries"),
     "batch": ("dsstools.studies.batch_result", "BatchResult"),
+    "control": ("dsstools.control.result", "Control"),
     "estimate": ("dsstools.estimation.result", "Estimate"),
     "readings": ("dsstools.studies.simulate", "SimulatedReadings"),
 }

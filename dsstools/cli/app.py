@@ -1,6 +1,7 @@
 """Gather the commands, and turn errors and warnings into plain lines."""
 
 import importlib
+import inspect
 import io
 import pkgutil
 import signal
@@ -27,7 +28,11 @@ def build_app() -> typer.Typer:
     app.callback()(_root)
     for found in pkgutil.iter_modules(commands.__path__):
         module = importlib.import_module(f"{commands.__name__}.{found.name}")
-        app.command()(getattr(module, found.name))
+        command = getattr(module, found.name)
+        # A paragraph after \b is not wrapped, so that the example can be copied.
+        app.command(help=inspect.cleandoc(command.__doc__).replace("Example:", "\b\nExample:"))(
+            command
+        )
     return app
 
 

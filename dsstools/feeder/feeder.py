@@ -58,7 +58,7 @@ class Feeder:
         dead_buses = [label.rpartition(".")[0] for label in self.dead_nodes]
         base_of = dict(zip(buses.names, buses.base_v, strict=True)) if dead_buses else {}
         none = np.zeros(len(dead_buses))
-        columns = {
+        columns: dict[str, tuple] = {
             "base_kv": (nodes.base_v / 1000, [base_of.get(bus, 0) / 1000 for bus in dead_buses]),
             "vm_pu": (np.abs(voltage) / nodes.base_v, none),
             "va_deg": (np.angle(voltage, deg=True), none),

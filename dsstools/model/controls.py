@@ -26,7 +26,7 @@ class Monitors:
     def read(self, voltage: Complexes) -> Reals:
         """Each monitor's reading m."""
         size = np.abs(self.sensing @ voltage)
-        return np.bincount(self.owner, self._weights(size) * size, len(self.rule))
+        return np.bincount(self.owner, self._weights(size) * size, len(self.rule)).astype(float)
 
     def by_voltage(self, voltage: Complexes) -> sparse.csr_array:
         """∂m/∂V."""

@@ -81,7 +81,7 @@ class Inverters(Response):
         allowed = least(self.volt_watt(m), np.ones(1)) * base
         watts = np.where(self.volt_watt.given, least(watts, allowed), watts)
         # Vars that follow the watts meet the circle at the power factor, or at their own limit.
-        limit = np.where(self.vars_per_watt < 0, *self.var_limit.T)
+        limit = np.where(self.vars_per_watt < 0, self.var_limit[:, 0], self.var_limit[:, 1])
         on_circle = np.maximum(
             self.rating / np.hypot(1, self.vars_per_watt), root(self.rating**2 - limit**2)
         )

@@ -8,8 +8,8 @@ from numpy.typing import NDArray
 
 from dsstools.errors import NoSolutionError
 from dsstools.opendss.batch import Batch
-from dsstools.opendss.currents import BRANCHES, Currents
-from dsstools.opendss.nudges import PROBE, Nudge, Setter
+from dsstools.opendss.nudges import PROBE, Nudge, Setter, TapMove
+from dsstools.opendss.refiner import BRANCHES, Refiner
 from dsstools.opendss.snapshot import DISPATCHERS, node_order, voltage_vector
 from dsstools.opendss.solve import solve_tightly, tighten
 
@@ -74,13 +74,15 @@ class Bench:
     """The circuit with probes attached. Every solve starts from the operating point's voltages."""
 
     def __init__(self, dss: Any, nudges: Sequence[Nudge], *, currents: bool) -> None:
-        self._dss = dss
+        self._dss, self._currents = dss, currents
         self._tolerance = dss.Solution.Convergence()
         self._order = np.append(0, node_order(dss) + 1)
         self._start = voltage_vector(dss)[self._order]
         self.setters = [nudge.attach(dss) for nudge in nudges]
         self._rebuild()
-        self._currents = Currents(dss) if currents else None
+        # Voltages need refining only for taps, which change the engine's factors and its round-off.
+        is_noisy = currents or any(isinstance(nudge, TapMove) for nudge in nudges)
+        self._refiner = Refiner(dss) if is_noisy else None
         self._size = len(self._read())
 
     def __enter__(self) -> "Bench":
@@ -117,11 +119,13 @@ class Bench:
 
     def _read(self) -> Reading:
         dss = self._dss
-        parts = [voltage_vector(dss)[self._order]]
-        if self._currents:
-            parts.append(self._currents.read())
-            parts += [_source_powers(dss), np.array([complex(*dss.Circuit.Losses())])]
-        return np.concatenate(parts)
+        if self._refiner is None:
+            return voltage_vector(dss)[self._order]
+        voltage, currents = self._refiner.read()
+        if not self._currents:
+            return voltage[self._order]
+        losses = complex(*dss.Circuit.Losses())
+        return np.concatenate([voltage[self._order], currents, _source_powers(dss), [losses]])
 
 
 def _source_powers(dss: Any) -> Reading:

@@ -155,7 +155,7 @@ def voltage_vector(dss: Any) -> NDArray[np.complex128]:
 
 def _extras(batch: Batch) -> dict[str, NDArray]:
     """What is no plain property."""
-    extras = {"shunt": batch.is_shunt()} if batch.kind in DELIVERY else {}
+    extras: dict[str, NDArray] = {"shunt": batch.is_shunt()} if batch.kind in DELIVERY else {}
     if batch.kind in ("transformer", "autotrans"):
         extras |= _windings(batch)
     if batch.kind in ("pvsystem", "storage"):

@@ -65,7 +65,7 @@ def solve_tightly(dss: Any) -> None:
 def _solve(dss: Any) -> bool:
     """Solve, and say whether the controls came to rest."""
     units = Batch(dss, "pvsystem") if len(Batch(dss, "expcontrol")) else None
-    before, least = np.inf, np.inf
+    before, least = np.array(np.inf), np.inf
     # An ExpControl stops at 1e-4 whatever is asked, but takes one more step in each solve.
     for _ in range(_MOST_EXP_SOLVES):
         try:

@@ -1,50 +1,44 @@
 """Pictures of a control run."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
+from dsstools.control.result import Control
 from dsstools.errors import InputError
 from dsstools.report import style
-
-if TYPE_CHECKING:
-    from dsstools.control.result import Control
 
 _MOST_BARS, _MOST_BUS_LABELS = 16, 40
 _ALARM = style.PALETTE[5]
 
 
-def plot_control(control: "Control", *, steps: bool = False) -> Figure:
+def control(result: Control, *, steps: bool = False) -> Figure:
     """The voltages before and after. With `steps`, also how voltages and vars got there."""
-    from dsstools.control.result import Control
-
-    if not isinstance(control, Control):
-        raise InputError(f"expected a result of control_voltages, not a {type(control).__name__}")
+    if not isinstance(result, Control):
+        raise InputError(f"expected a result of control_voltages, not a {type(result).__name__}")
     if steps:
         figure, (voltages, vars_, totals, profile) = style.new_figure(2, 2, size=(13, 8))
-        _voltages_by_step(voltages, control)
-        _vars_by_step(vars_, control)
-        _total_change(totals, control)
+        _voltages_by_step(voltages, result)
+        _vars_by_step(vars_, result)
+        _total_change(totals, result)
         profile.set_title("Voltage profile", loc="left")
     else:
         figure, (profile,) = style.new_figure(size=(10, 5))
-    _profile(profile, control)
-    facts, outside = control.manifest, len(control.violations)
-    verdict = "limits met" if control.met else f"{outside} still outside the limits"
+    _profile(profile, result)
+    facts, outside = result.manifest, len(result.violations)
+    verdict = "limits met" if result.met else f"{outside} still outside the limits"
     style.add_title(
         figure,
         f"{style.plain(facts['feeder'])} under {facts['controller']} control: {verdict}",
         "Every voltage is from OpenDSS.",
-        "Floating sections are line to line." * bool(control.nodes["line_to_line"].any()),
+        "Floating sections are line to line." * bool(result.nodes["line_to_line"].any()),
     )
     return figure
 
 
-def _profile(axes: Axes, control: "Control") -> None:
+def _profile(axes: Axes, control: Control) -> None:
     nodes = control.nodes
     parts = [label.split(".") for label in nodes.index]
     place, buses = pd.factorize(np.array([part[0] for part in parts], dtype=object))
@@ -70,13 +64,13 @@ def _profile(axes: Axes, control: "Control") -> None:
     _band(axes, control)
 
 
-def _voltages_by_step(axes: Axes, control: "Control") -> None:
+def _voltages_by_step(axes: Axes, control: Control) -> None:
     _traces(axes, _history(control, "vm_pu"))
     axes.set_title("Some voltages", loc="left")
     _band(axes, control)
 
 
-def _vars_by_step(axes: Axes, control: "Control") -> None:
+def _vars_by_step(axes: Axes, control: Control) -> None:
     kvar = _history(control, "q_kvar")
     largest = (kvar.max() - kvar.min()).nlargest(len(style.PALETTE)).index
     _traces(axes, kvar[largest])
@@ -86,7 +80,7 @@ def _vars_by_step(axes: Axes, control: "Control") -> None:
         style.add_legend(axes)
 
 
-def _total_change(axes: Axes, control: "Control") -> None:
+def _total_change(axes: Axes, control: Control) -> None:
     change = (control.setpoints["q_kvar"] - control.setpoints["q_kvar_before"]).dropna()
     shown = change[change.abs().nlargest(_MOST_BARS).index[::-1]]
     axes.barh(range(len(shown)), shown, color=style.PALETTE[0])
@@ -95,7 +89,7 @@ def _total_change(axes: Axes, control: "Control") -> None:
     axes.set_xlabel("Change in injection (kvar)")
 
 
-def _history(control: "Control", quantity: str) -> pd.DataFrame:
+def _history(control: Control, quantity: str) -> pd.DataFrame:
     own = control.history[control.history["quantity"] == quantity]
     return own.pivot_table(index="step", columns="name", values="value")
 
@@ -107,7 +101,7 @@ def _traces(axes: Axes, table: pd.DataFrame) -> None:
     axes.set_xlabel("Step")
 
 
-def _band(axes: Axes, control: "Control") -> None:
+def _band(axes: Axes, control: Control) -> None:
     """The limits. One that is far from every voltage stays out of view."""
     low, high = axes.get_ylim()
     for limit, label in ((control.manifest["vmin"], "Limits"), (control.manifest["vmax"], None)):

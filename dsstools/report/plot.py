@@ -3,9 +3,10 @@
 A notebook shows it, and `figure.savefig("name.png")` saves it. No window is opened.
 """
 
+from dsstools.report.control_plots import control
 from dsstools.report.heatmap import heatmap
 from dsstools.report.maps import feeder_map, hosting
 from dsstools.report.profile import profile
 from dsstools.report.tangent import tangent
 
-__all__ = ["feeder_map", "heatmap", "hosting", "profile", "tangent"]
+__all__ = ["control", "feeder_map", "heatmap", "hosting", "profile", "tangent"]

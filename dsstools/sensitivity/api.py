@@ -140,7 +140,7 @@ def linear_operator(
     linear = linearise(feeder, of=of, wrt=wrt, method="sparse", **options)
     if len(linear.outputs) > 1 or len(linear.inputs) > 1:
         raise InputError("an operator is one matrix: name one output and one input")
-    sides = (*linear.outputs.values(), *linear.inputs.values())
+    sides = linear.sides.values()
     if names := [label for side in sides for label in side.sites.labels[side.undefined]]:
         warn([f"left out {listing(names, 4)}: a magnitude is zero there, and has no derivative"])
     return SensitivityOperator(linear.defined())

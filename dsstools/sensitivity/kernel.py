@@ -7,6 +7,9 @@ LLVM keeps in whatever vector registers the processor has. A sparse matrix is pa
 Numba's cache watches only the file that defines a function, so all of this stays in one file.
 """
 
+# Numba passes an intrinsic its first argument itself, which mypy cannot see.
+# mypy: disable-error-code="call-arg, var-annotated"
+
 from collections.abc import Callable
 from typing import Any
 

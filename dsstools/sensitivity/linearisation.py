@@ -86,6 +86,11 @@ class Linearisation:
             for wrt, cause in self.inputs.items()
         }
 
+    @property
+    def sides(self) -> dict[str, Output | Input]:
+        """The outputs and the inputs."""
+        return {**self.outputs, **self.inputs}
+
     def matrices(self) -> dict[str, Reals]:
         """The matrices. What has no derivative is NaN."""
         return self._solve(self.outputs, self.inputs)
@@ -122,7 +127,7 @@ class Linearisation:
                 f"round-off may reach {100 * error:.2g} % in some entries: the Jacobian is nearly "
                 "singular (a switch in a floating section, or a circuit close to collapse)"
             )
-        for name, side in (*self.outputs.items(), *self.inputs.items()):
+        for name, side in self.sides.items():
             if side.undefined.any():
                 notes.append(
                     f"{name} is NaN at {listing(side.sites.labels[side.undefined], 4)}: "

@@ -103,9 +103,8 @@ def hosting_capacity(
     table = _table(bounds, kw, bound, upper)
     screened = table["capacity_kw"]
     if refine:
-        found = {
-            (wrt[0], int(k)): start for k, *start in zip(places, kw, bound, upper, strict=True)
-        }
+        starts = zip(kw, bound, upper, strict=True)
+        found = {(wrt[0], int(k)): start for k, start in zip(places, starts, strict=True)}
         job = partial(
             hosting_refine.refine, linear=linear, bounds=bounds, power=power, starts=found
         )

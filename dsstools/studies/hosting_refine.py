@@ -5,7 +5,7 @@ from functools import partial
 
 import numpy as np
 
-from dsstools.model.algebra import Reals
+from dsstools.model.algebra import Flags, Reals
 from dsstools.sensitivity.linearisation import Linearisation
 from dsstools.studies.hosting_screen import Bounds
 from dsstools.validation.nudging import injection
@@ -31,7 +31,7 @@ class Search:
     last: tuple[float, float] = (0.0, 0.0)
     done: bool = False
 
-    def learn(self, usage: Reals, rose: Reals) -> None:
+    def learn(self, usage: Reals, rose: Flags) -> None:
         """Take in the solve at `kw`, and move on."""
         if np.isnan(usage).any():
             self.outside, self.bound, guess = self.kw, NO_SOLUTION, np.nan

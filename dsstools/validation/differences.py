@@ -15,18 +15,18 @@ COUNTED = 1e-3
 WORST_OVER_MAPE = 10
 """How much larger than the MAPE's limit the worst error may be."""
 
-_SETTLED = 1e-5  # a column whose two steps agree this well needs no other step
+_SETTLED = 1e-5  # a column whose steps agree this well needs no other step
 _RESOLVED = 3e-5  # and one that is worse than this at every step proves nothing
 _RESOLUTION = 1e-8  # the change in an output, as a part of its scale, that round-off can hide
 _STEP_SCALES = (1, 5, 0.2, 25, 0.02, 0.002)
-_FRACTIONS = np.array([0, 1, -1, 0.5, -0.5])
+_FRACTIONS = np.array([0, 1, -1, 0.5, -0.5, 0.25, -0.25])
 
 
 @dataclass(frozen=True)
 class Score:
     """One column of one matrix against the reference."""
 
-    doubt: float  # the reference's own relative error: how far its two steps disagree
+    doubt: float  # the reference's own relative error: how far its steps disagree
     error_sum: float  # of the relative errors of the entries counted
     counted: int
     entries: int
@@ -70,11 +70,12 @@ def score_columns(
 
 
 def _extrapolate(readings: Complexes, step: float) -> Complexes:
-    """Richardson's derivative, the gap between the two steps, and a measure of any kink."""
-    up, down, half_up, half_down = readings[1:] - readings[0]
-    wide, narrow = (up - down) / (2 * step), (half_up - half_down) / step
-    kink = (4 * (half_up + half_down) - (up + down)) / (4 * step)
-    return np.array([(4 * narrow - wide) / 3, narrow - wide, kink])
+    """Richardson's derivative, its gap from that of the next two steps, and a measure of a kink."""
+    up, down = (readings[first::2] - readings[0] for first in (1, 2))
+    wide, middle, narrow = (up - down) / (2 * step * _FRACTIONS[1::2, None])
+    derivative, check = (4 * middle - wide) / 3, (4 * narrow - middle) / 3
+    kink = (4 * (up[1] + down[1]) - (up[0] + down[0])) / (4 * step)
+    return np.array([derivative, (derivative - check) / 2, kink])  # The check has twice the noise.
 
 
 def _score(ours: Reals, estimates: Reals, floor: float) -> Score:

@@ -3,13 +3,14 @@
 import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from dsstools import io
-from dsstools.errors import listing
+from dsstools.errors import InputError, listing
 from dsstools.sensitivity.linearisation import Linearisation, matrix_name
 from dsstools.validation.differences import WORST_OVER_MAPE, Score
 from dsstools.validation.rig import Column
@@ -24,7 +25,7 @@ class Validation:
             their column's largest, which are `counted_percent` of all. `worst_percent` is over all
             entries, as a part of their column's largest. Of the columns tried, `columns` were
             compared, `tiny` agree to within OpenDSS's round-off but are too small for a
-            percentage, and in `unresolved` the reference's two steps disagreed.
+            percentage, and in `unresolved` the reference's steps disagreed.
         manifest: The limit, the seed, and what each feeder says of itself.
     """
 
@@ -42,7 +43,11 @@ class Validation:
         return tuple(self.manifest["warnings"])
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Save the table as `validation.csv` in a folder, in place of an earlier result."""
+        """Save the table as `validation.csv` in a folder, in place of an earlier one."""
+        # Replacing the very matrices that were proved would never be meant.
+        is_result = (Path(path) / "manifest.json").exists()
+        if is_result and io.read_manifest(path).get("kind") != "validation":
+            raise InputError(f"{path} holds another result: save the validation in its own folder")
         with io.result_folder(path, self.manifest) as folder:
             folder.table("validation", self.table)
 

@@ -82,7 +82,7 @@ def _like(feeder: Feeder, result: Sensitivities) -> Linearisation:
             rows[of] = rows[of].rows(slice(0))
     for wrt in inputs:
         if labels := list(result[matrix_name(outputs[0], wrt)].columns):
-            named = {"taps" if wrt == "tap" else "inject": labels}
+            named: dict[str, Any] = {"taps" if wrt == "tap" else "inject": labels}
             columns |= linearise(feeder, of="loss", wrt=wrt, **named, **options).inputs
         else:
             columns[wrt] = columns[wrt].columns(np.zeros(0, int))

@@ -44,6 +44,12 @@ def test_validate_saves_its_table_and_exits_1_over_the_limit(cli, tmp_path):
     assert "FAILED" in run.out
 
 
+def test_a_validation_does_not_replace_the_matrices(cli, tmp_path):
+    cli("sens", "ieee13", "--out", tmp_path)
+    assert cli("validate", "ieee13", "--sample", 1, "--out", tmp_path).status == 2
+    assert dsstools.read(tmp_path).dvm_dp.shape == (41, 41)
+
+
 def test_check_says_what_was_loaded(cli):
     run = cli("check", "ieee123", "--command", "Set LoadMult=2")
     assert run.status == 0

@@ -9,7 +9,7 @@ import dsstools
 from dsstools.control.api import control_voltages
 from dsstools.control.result import Control
 from dsstools.errors import InputError
-from dsstools.report.control_plots import plot_control
+from dsstools.report import plot
 from tests.control.bare import PV, REGULATOR, Engine, write
 
 
@@ -44,7 +44,7 @@ def test_a_saved_result_opens_whole_and_can_be_drawn(tmp_path):
     for name in ("setpoints", "nodes", "violations", "history"):
         pd.testing.assert_frame_equal(getattr(again, name), getattr(result, name))
     assert (again.script, repr(again)) == (result.script, repr(result))
-    figure = plot_control(again, steps=True)
+    figure = plot.control(again, steps=True)
     figure.draw_without_rendering()
     before = figure.axes[3].collections[0].get_offsets()[:, 1]
     assert list(before) == list(result.nodes["vm_pu_before"])

@@ -57,7 +57,7 @@ def control(
     from dsstools.control.api import control_voltages
     from dsstools.errors import InputError
     from dsstools.estimation.result import Estimate
-    from dsstools.report.control_plots import plot_control
+    from dsstools.report import plot
 
     for name, named, none in (("ders", ders, no_ders), ("taps", taps, no_taps)):
         if named and none:
@@ -78,7 +78,7 @@ def control(
             estimate=None if estimate is None else Estimate.read(estimate),
             progress=progress,
         )
-    result.save(out, figure=plot_control(result, steps=controller == "alzaareer"))
+    result.save(out, figure=plot.control(result, steps=controller == "alzaareer"))
     if json:
         tables = {"setpoints": result.setpoints, "violations": result.violations}
         print_json({"out": out, **result.manifest, **tables})

@@ -1,6 +1,6 @@
 """InvControl and ExpControl, as settings of the PV systems and storage units that they control."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -140,13 +140,13 @@ def _unit(
     )
 
 
-def _follow_volt_var(unit: Unit, control: dict[str, Any], curves: dict[str, Curve]) -> None:
+def _follow_volt_var(unit: Unit, control: dict[str, Any], curves: Mapping[str, Curve]) -> None:
     unit.volt_var, unit.vars_per_watt = curves[control["VVC_Curve1"]], 0.0
     spare = control["RefReactivePower"] == "varaval"
     unit.var_base = (np.nan, np.nan) if spare else unit.var_limit
 
 
-def _follow_volt_watt(unit: Unit, control: dict[str, Any], curves: dict[str, Curve]) -> None:
+def _follow_volt_watt(unit: Unit, control: dict[str, Any], curves: Mapping[str, Curve]) -> None:
     state = unit.properties.get("State", 1)
     name = {1: control["VoltWatt_Curve"], -1: control["VoltWattCH_Curve"], 0: ""}[state]
     unit.volt_watt = curves[name] if name else ([0.0], [1.0])

@@ -1,7 +1,7 @@
-"""The engine's branch currents, with its round-off taken out.
+"""The engine's voltages and branch currents, with its round-off taken out.
 
 A switch puts some 1e7 S into Y, so every solve misses Kirchhoff's law there by about 1e-5 A. That
-current flows back to the source, and drowns small changes in the currents on its way. One step of
+current flows back to the source, and drowns small changes on its way. One step of
 iterative refinement, with the engine's own matrices, removes it.
 """
 
@@ -20,8 +20,8 @@ BRANCHES = ("line", "transformer", "autotrans")
 Complexes = NDArray[np.complex128]
 
 
-class Currents:
-    """Reads currents near the present solution, for as long as no element is added or removed."""
+class Refiner:
+    """Reads solutions near the present one, for as long as no element is added or removed."""
 
     def __init__(self, dss: Any) -> None:
         self._dss = dss
@@ -29,9 +29,8 @@ class Currents:
         self._batches = [Batch(dss, kind) for kind in (*BRANCHES, *others)]
         lines, _, autos = branches = self._batches[: len(BRANCHES)]
         self._node = np.concatenate([batch.node_refs() for batch in self._batches])
-        self._primitive = sparse.block_diag(
-            [y for b in branches for y in _blocks(b)] or [[]], "csr"
-        )
+        blocks = [block for batch in branches for block in _blocks(batch)]
+        self._primitive = sparse.block_diag([*blocks, np.zeros((0, 0))], "csr")
         self._of_lines = len(lines.node_refs())
         self._of_branches = sum(len(batch.node_refs()) for batch in branches)
         # The engine reports an autotransformer's series coil twice, and once is enough.
@@ -46,22 +45,21 @@ class Currents:
         self._solve = splu(sparse.csc_array(dss.YMatrix.getYsparse())).solve
         self._voltage, self._current = voltage_vector(dss).copy(), self._raw()
 
-    def read(self) -> Complexes:
-        """The current into each conductor of the lines and transformers."""
+    def read(self) -> tuple[Complexes, Complexes]:
+        """The voltages in the engine's order, and the currents into lines and transformers."""
         change = self._raw() - self._current
         moved = voltage_vector(self._dss) - self._voltage
         change[: self._of_lines] = self._through_branches(moved)[: self._of_lines]
         residual = np.zeros_like(moved)
         np.add.at(residual, self._node, change * self._outer)
-        correction = self._through_branches(np.append(0, self._solve(-residual[1:])))
-        return (self._current + change)[: self._of_branches] + correction
+        correction = np.append(0, self._solve(-residual[1:]))
+        currents = (self._current + change)[: self._of_branches]
+        return self._voltage + (moved + correction), currents + self._through_branches(correction)
 
     def _raw(self) -> Complexes:
         return np.concatenate([batch.currents() for batch in self._batches])
 
     def _through_branches(self, voltage: Complexes) -> Complexes:
-        if not self._of_branches:
-            return np.zeros(0, complex)
         return self._primitive @ voltage[self._node[: self._of_branches]]
 
 

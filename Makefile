@@ -1,0 +1,56 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+# The peers need older libraries than the package may use, so they get an environment of their own.
+BENCH_VENV ?= .venv-bench
+
+# A folder laid out like the public feeders' repository spares the download.
+DSSTOOLS_FEEDERS ?= $(abspath $(wildcard ../shared/feeders))
+ifneq ($(DSSTOOLS_FEEDERS),)
+export DSSTOOLS_FEEDERS
+endif
+
+TESTS ?= not published
+BENCHMARKS ?= matrices loading studies powerflow suresh control control_metered estimation \
+	impedance series
+
+.PHONY: demo test lint validate bench package
+
+demo: $(VENV)/installed  ## Export and validate IEEE 13
+	$(BIN)/dsstools sens ieee13 --out out/ieee13
+	$(BIN)/dsstools validate ieee13 --out out/ieee13-validation
+
+test: $(VENV)/installed-dev  ## With TESTS= (nothing), also those that need the public feeders
+	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -q -n auto --dist worksteal -m "$(TESTS)"
+
+lint: $(VENV)/installed-dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+validate: $(VENV)/installed  ## The accuracy tables and tangent plots
+	$(BIN)/python -m benchmarks.accuracy
+	$(BIN)/python -m benchmarks.pairs
+
+bench: $(VENV)/installed $(BENCH_VENV)/installed  ## The speed and memory tables
+	set -e; for name in $(BENCHMARKS); do $(BIN)/python -m benchmarks.$$name; done
+	$(BENCH_VENV)/bin/python -m benchmarks.methods
+
+package: $(VENV)/installed-dev  ## Install from a wheel and from git, elsewhere, and run there
+	$(BIN)/python .ci/check_package.py
+
+$(VENV)/installed: pyproject.toml
+	$(PYTHON) -m venv $(VENV)
+	$(BIN)/python -m pip install -q -e .
+	touch $@
+
+$(VENV)/installed-dev: $(VENV)/installed
+	$(BIN)/python -m pip install -q -e ".[dev]"
+	touch $@
+
+$(BENCH_VENV)/installed: pyproject.toml
+	$(PYTHON) -m venv $(BENCH_VENV)
+	$(BENCH_VENV)/bin/python -m pip install -q --upgrade "pip>=25.1"
+	$(BENCH_VENV)/bin/python -m pip install -q -e . --group bench
+	touch $@
