@@ -30,9 +30,8 @@ def build_app() -> typer.Typer:
         module = importlib.import_module(f"{commands.__name__}.{found.name}")
         command = getattr(module, found.name)
         # A paragraph after \b is not wrapped, so that the example can be copied.
-        app.command(help=inspect.cleandoc(command.__doc__).replace("Example:", "\b\nExample:"))(
-            command
-        )
+        text = inspect.cleandoc(command.__doc__).replace("Example:", "\b\nExample:")
+        app.command(help=text)(command)
     return app
 
 

@@ -20,7 +20,7 @@ def tune_pv_generators(dss: Any) -> None:
     from scipy.sparse import csc_array
     from scipy.sparse.linalg import splu
 
-    dss.Solution.BuildYMatrix(2, False)
+    dss.Solution.BuildYMatrix(2, True)  # True makes room for any new nodes
     admittance = csc_array(dss.YMatrix.getYsparse())
     size = generators.counts("Conductors")
     refs, start = generators.node_refs(), (np.cumsum(size) - size)[holds]

@@ -129,7 +129,7 @@ def _full_units(dss: Any, modes: list[str]) -> Iterator[tuple[str, tuple[float, 
         for combined, mode, reference in zip(*settings, strict=True)
     ]
     if any(scales_spare):
-        dss.Solution.BuildYMatrix(2, False)  # which brings the watts up to the present hour
+        dss.Solution.BuildYMatrix(2, True)  # which brings the watts up to the present hour
     listed = {name for text in controls.texts("DERList")[scales_spare] for name in words_in(text)}
     for kind, watts in (("pvsystem", "kW_out_desired"), ("storage", "kWDesired")) if listed else ():
         units = Batch(dss, kind)

@@ -10,7 +10,6 @@ import pandas as pd
 from dsstools.errors import InputError, listing
 from dsstools.estimation.result import base_ohm
 from dsstools.estimation.topology import require_radial
-from dsstools.feeder.catalog import bundled_folder
 from dsstools.feeder.feeder import Feeder
 from dsstools.feeder.loading import load
 from dsstools.io import read_manifest, read_table, result_folder
@@ -55,7 +54,7 @@ class SimulatedReadings:
 
 
 def simulate_readings(
-    feeder: Feeder | str | os.PathLike[str] | None = None,
+    feeder: Feeder | str | os.PathLike[str] = "xu123",
     *,
     steps: int = 60,
     snr_db: float | None = None,
@@ -103,7 +102,7 @@ class Simulator:
 
     def __init__(
         self,
-        feeder: Feeder | str | os.PathLike[str] | None = None,
+        feeder: Feeder | str | os.PathLike[str] = "xu123",
         *,
         snr_db: float | None = None,
         load_variation: float = 0.1,
@@ -120,7 +119,7 @@ class Simulator:
         self._probes: dict[str, str] = {}
 
         if not isinstance(feeder, Feeder):
-            feeder = load(bundled_folder() / "xu123" if feeder is None else feeder)
+            feeder = load(feeder)
         if feeder.script is None:
             raise InputError("this feeder has no script to solve again: load it from its files")
         self._session = Session(feeder.script)

@@ -1,7 +1,7 @@
 """Central differences in OpenDSS, with their own error, against the same columns of ours."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -18,6 +18,7 @@ WORST_OVER_MAPE = 10
 _SETTLED = 1e-5  # a column whose steps agree this well needs no other step
 _RESOLVED = 3e-5  # and one that is worse than this at every step proves nothing
 _RESOLUTION = 1e-8  # the change in an output, as a part of its scale, that round-off can hide
+_STOPS_AT_PU = 1e-11  # about what the engine's iteration leaves undone
 _STEP_SCALES = (1, 5, 0.2, 25, 0.02, 0.002)
 _FRACTIONS = np.array([0, 1, -1, 0.5, -0.5, 0.25, -0.25])
 
@@ -57,11 +58,14 @@ def score_columns(
         ):
             step = scale * steps[k]
             estimates = _extrapolate(readings, step)
+            # A solve that stops at once errs alike at every step, which no gap between them shows.
+            least_doubt = _STOPS_AT_PU / max(rig.largest_move_pu(step * estimates[0]), 1e-30)
             for of, column in ours[k].items():
                 defined = ~linear.outputs[of].undefined
                 floor = _RESOLUTION * _scale(linear, of) / steps[k]
                 score = _score(column[defined], rig.changes(of, estimates)[:, defined], floor)
-                if of not in best[k] or score.doubt < best[k][of].doubt:
+                score = replace(score, doubt=max(score.doubt, least_doubt))
+                if of not in best[k] or score.doubt < np.nan_to_num(best[k][of].doubt, nan=np.inf):
                     best[k][of] = score
         waiting = [k for k in waiting if not all(map(_settled, best[k].values()))]
         if not waiting:

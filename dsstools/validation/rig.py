@@ -37,7 +37,8 @@ class Rig:
                 of: OBSERVERS[of](places, o.sites) for of, o in linear.outputs.items()
             }
             self.base = self.apply([], [])
-            self._require_same_state(places)
+            self._nodes = [of_label.get(label, 0) for label in places.node_labels]
+            self._require_same_state()
         except BaseException:
             self._session.close()
             raise
@@ -68,6 +69,10 @@ class Rig:
         with np.errstate(invalid="ignore", divide="ignore"):
             return self._observers[of](self.base, small)[1] / self._linear.outputs[of].size
 
+    def largest_move_pu(self, change: Complexes) -> float:
+        """The largest change in a node's voltage, in a change of the reading."""
+        return float((np.abs(change[self._nodes]) / self._linear.feeder.network.nodes.base_v).max())
+
     def _call(
         self, function: Any, columns: Sequence[Column], amounts: Sequence[Any], how: Nudges
     ) -> Any:
@@ -76,10 +81,10 @@ class Rig:
         si = [a * inputs[wrt].size[k] for (wrt, k), a in zip(columns, amounts, strict=True)]
         return self._session.call(function, nudges, si, currents=self._currents)
 
-    def _require_same_state(self, places: Places) -> None:
+    def _require_same_state(self) -> None:
         feeder = self._linear.feeder
         nodes = feeder.network.nodes
-        voltage = self.base[[places.of_label.get(label, 0) for label in nodes.labels]]
+        voltage = self.base[self._nodes]
         gap = np.abs(voltage - feeder.point.voltage) / nodes.base_v
         if not gap.max() < _SAME_PU:
             raise InputError(

@@ -7,7 +7,7 @@ from dsstools.model.factors import factorise
 from dsstools.sensitivity.linearisation import Linearisation
 
 _MOVE_PU = 1e-3  # the largest change in any voltage
-_OWN_MOVE = 5e-3  # as a part of the voltage across the probe, which is small at a neutral
+_OWN_MOVE = 0.04  # as a part of the voltage across the probe, which is small at a neutral
 _OF_SET_POINT = 0.02
 
 

@@ -18,8 +18,8 @@ def control(
     feeder: o.FeederName,
     out: o.Out,
     *,
-    vmin: Annotated[float, Option(metavar="PU", help="The lowest voltage allowed.")] = 0.95,
-    vmax: Annotated[float, Option(metavar="PU", help="The highest voltage allowed.")] = 1.05,
+    vmin: o.Vmin = 0.95,
+    vmax: o.Vmax = 1.05,
     controller: Annotated[
         str, Option(metavar="NAME", help="least-action, christakou, alzaareer or xu.")
     ] = "least-action",

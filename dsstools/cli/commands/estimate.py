@@ -5,6 +5,7 @@ from typing import Annotated
 
 import typer
 
+from dsstools.cli import options as o
 from dsstools.cli.console import print_json, print_table, progress_bar
 
 _CANDIDATES_SHOWN = 10
@@ -15,7 +16,7 @@ def estimate(
     lines: Annotated[Path, typer.Option(help="CSV file: line,from_bus,to_bus,r_over_x,switch.")],
     source: Annotated[str, typer.Option(metavar="BUS", help="The bus that feeds the others.")],
     base_kv: Annotated[float, typer.Option(metavar="KV", help="The base voltage, line to line.")],
-    out: Annotated[Path, typer.Option(metavar="DIR", help="The folder for the result.")],
+    out: o.Out,
     model: Annotated[
         str, typer.Option(help="branchflow (exact) or lindistflow (lossless, as in Xu et al.).")
     ] = "branchflow",
@@ -24,7 +25,7 @@ def estimate(
     date_order: Annotated[
         str | None, typer.Option(help="dmy or mdy, for dates such as 01/02/2024.")
     ] = None,
-    json: Annotated[bool, typer.Option("--json", help="Print the summary as JSON.")] = False,
+    json: o.Json = False,
 ) -> None:
     """Find line impedances, switch states and sensitivities from meter readings.
 

@@ -1,20 +1,22 @@
 """`dsstools simulate`."""
 
-from pathlib import Path
 from typing import Annotated
 
 import typer
 
+import dsstools
+from dsstools.cli import options as o
 from dsstools.cli.console import print_json, progress_bar
 from dsstools.errors import InputError
 
 
+@o.with_loading
 def simulate(
-    out: Annotated[Path, typer.Option(metavar="DIR", help="The folder for the files.")],
+    out: o.Out,
     feeder: Annotated[
-        str | None,
-        typer.Argument(help="A balanced radial feeder. Default: the single-phase IEEE 123."),
-    ] = None,
+        str, typer.Argument(metavar="[FEEDER]", help="A balanced radial feeder.")
+    ] = "xu123",
+    *,
     steps: Annotated[int, typer.Option(help="The number of readings of each bus.")] = 60,
     snr_db: Annotated[
         float | None, typer.Option(help="The meters' signal-to-noise ratio. Default: no noise.")
@@ -29,8 +31,9 @@ def simulate(
     load_variation: Annotated[
         float, typer.Option(help="Each load's standard deviation, as a share of its size.")
     ] = 0.1,
-    seed: Annotated[int, typer.Option(help="The seed of the loads and the noise.")] = 0,
-    json: Annotated[bool, typer.Option("--json", help="Print the summary as JSON.")] = False,
+    seed: o.Seed = 0,
+    json: o.Json = False,
+    loading: o.Loading,
 ) -> None:
     """Make meter readings with OpenDSS, to try `dsstools estimate` on.
 
@@ -40,7 +43,7 @@ def simulate(
 
     with progress_bar("Readings") as progress:
         result = simulate_readings(
-            feeder,
+            dsstools.load(feeder, **loading),
             steps=steps,
             snr_db=snr_db,
             switching=_events(switching or []),
