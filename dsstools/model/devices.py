@@ -99,6 +99,6 @@ def branch_flow(branches: Branches, voltage: Complexes, nominal: Complexes) -> B
     factors, slopes = branches.laws(np.abs(seen) / branches.base_v)
     # At 0 V every law is an impedance, whose limit any tiny voltage gives.
     seen = np.where(np.abs(seen) > 1e-30 * branches.base_v, seen, 1e-30 * branches.base_v)
-    power: Complexes = nominal.real * factors[:, 0] + 1j * nominal.imag * factors[:, 1]
+    power = nominal.real * factors[:, 0] + 1j * nominal.imag * factors[:, 1]
     slope = nominal.real * slopes[:, 0] + 1j * nominal.imag * slopes[:, 1]
-    return BranchFlow(seen, power, slope / branches.base_v, factors)
+    return BranchFlow(seen, power, np.divide(slope, branches.base_v), factors)

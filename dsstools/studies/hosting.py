@@ -1,15 +1,11 @@
 """Hosting capacity: the generation or load that each bus can take before it meets a limit."""
 
-import os
 from collections.abc import Iterator
-from dataclasses import dataclass
 from functools import partial
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from dsstools import io
 from dsstools.errors import InputError, listing, require_one_of, warn
 from dsstools.feeder.feeder import Feeder
 from dsstools.model.algebra import Flags, Indices, Reals
@@ -19,11 +15,11 @@ from dsstools.sensitivity.result import Progress
 from dsstools.sensitivity.selection import Selection
 from dsstools.studies import hosting_refine
 from dsstools.studies.hosting_screen import ALLOWANCE_OF_RATING, ALLOWANCE_PU, Bounds, screen, watch
+from dsstools.studies.table_result import TableResult
 from dsstools.validation.spread import map_columns
 
 
-@dataclass(frozen=True, eq=False, repr=False)
-class Hosting:
+class Hosting(TableResult):
     """The capacity of each bus or node, taken one at a time.
 
     Attributes:
@@ -33,26 +29,7 @@ class Hosting:
         manifest: The options, the operating point and the warnings.
     """
 
-    table: pd.DataFrame
-    manifest: dict[str, Any]
-
-    @property
-    def warnings(self) -> tuple[str, ...]:
-        """One line for each repair, assumption or caution."""
-        return tuple(self.manifest["warnings"])
-
-    def save(self, path: str | os.PathLike[str]) -> None:
-        """Save the table as `hosting.csv` in a folder, in place of an earlier result."""
-        with io.result_folder(path, self.manifest) as folder:
-            folder.table("hosting", self.table)
-
-    @classmethod
-    def read(cls, path: str | os.PathLike[str]) -> "Hosting":
-        """Open what `save` wrote."""
-        return cls(io.read_table(path, "hosting"), io.read_manifest(path))
-
-    def __repr__(self) -> str:
-        return f"Hosting capacity of {self.manifest['feeder']}\n{self.table.round(1)}"
+    KIND = "hosting"
 
 
 def hosting_capacity(
@@ -117,7 +94,7 @@ def hosting_capacity(
     warn(notes)
     options = {"add": add, "power_factor": power_factor, "per": per, "vmin": vmin, "vmax": vmax}
     options |= {"thermal": thermal, "controls": controls, "refined": refine}
-    manifest = {"kind": "hosting", **feeder.provenance(), **options}
+    manifest = {"kind": Hosting.KIND, **feeder.provenance(), **options}
     manifest["warnings"] += notes
     return Hosting(table, manifest)
 

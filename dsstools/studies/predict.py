@@ -1,14 +1,10 @@
 """What-if: the outputs after changes in P, Q and taps, beside OpenDSS's own answer."""
 
-import os
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from dsstools import io
 from dsstools.errors import InputError, NoSolutionError, listing, warn
 from dsstools.feeder.feeder import Feeder
 from dsstools.model.algebra import Reals
@@ -16,6 +12,7 @@ from dsstools.sensitivity.linearisation import Linearisation
 from dsstools.sensitivity.linearise import linearise
 from dsstools.sensitivity.outputs import leads
 from dsstools.sensitivity.selection import Selection
+from dsstools.studies.table_result import TableResult
 from dsstools.validation.rig import Column, Rig
 
 Changes = Mapping[str, float] | None
@@ -23,8 +20,7 @@ Changes = Mapping[str, float] | None
 _PLACES = ("", "bus", "pair", "set")  # a node, a bus, two nodes or a device: p, pbus, ppair, pset
 
 
-@dataclass(frozen=True, eq=False, repr=False)
-class Prediction:
+class Prediction(TableResult):
     """Outputs before and after some changes.
 
     Attributes:
@@ -33,26 +29,7 @@ class Prediction:
         manifest: The changes, the units, the operating point and the warnings.
     """
 
-    table: pd.DataFrame
-    manifest: dict[str, Any]
-
-    @property
-    def warnings(self) -> tuple[str, ...]:
-        """One line for each repair, assumption or caution."""
-        return tuple(self.manifest["warnings"])
-
-    def save(self, path: str | os.PathLike[str]) -> None:
-        """Save the table as `prediction.csv` in a folder, in place of an earlier result."""
-        with io.result_folder(path, self.manifest) as folder:
-            folder.table("prediction", self.table)
-
-    @classmethod
-    def read(cls, path: str | os.PathLike[str]) -> "Prediction":
-        """Open what `save` wrote."""
-        return cls(io.read_table(path, "prediction"), io.read_manifest(path))
-
-    def __repr__(self) -> str:
-        return f"Prediction for {self.manifest['feeder']}\n{self.table}"
+    KIND = "prediction"
 
 
 def predict(
@@ -105,7 +82,7 @@ def predict(
         _add_opendss(linear, changes, tables)
     table = pd.concat(tables, names=["output", "label"])
     units = {name: output.unit for name, output in linear.outputs.items()}
-    manifest = {"kind": "prediction", **feeder.provenance(), "changes": asked, "outputs": units}
+    manifest = {"kind": Prediction.KIND, **feeder.provenance(), "changes": asked, "outputs": units}
     if len(lost := table.index[table["after"].isna()]):
         names = listing((f"{name} at {label}" for name, label in lost), 4)
         manifest["warnings"].append(note := f"{names}: a magnitude is zero, and has no derivative")
