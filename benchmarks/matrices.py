@@ -10,7 +10,6 @@ import warnings
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import replace
-from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -20,7 +19,6 @@ from threadpoolctl import threadpool_limits
 
 import dsstools
 from benchmarks.timing import best_time, print_table
-from dsstools.model.factors import factorise
 
 FEEDERS = ("ckt5", "ieee8500")
 MB = 1e6
@@ -58,22 +56,6 @@ def csv_speed(feeder: dsstools.Feeder) -> list[object]:
         ours = best_time(lambda: dsstools.export(replace(feeder), next(outs)), 2)
         pandas = scale * best_time(lambda: sample.to_csv(Path(folder, "pandas.csv")), 2)
     return ["ckt5", ours, pandas, pandas / ours]
-
-
-def chosen(nodes: int) -> list[list[object]]:
-    feeder = dsstools.load(f"synthetic:{nodes}")
-    jacobian, labels = feeder.equations.jacobian, feeder.nodes.index
-    hundred = list(labels[:: len(labels) // 100][:100])
-    jobs = {
-        "Losses, to every node": {"of": "loss"},
-        "100 rows of dvm_dp": {"of": "vm", "observe": hundred},
-        "100 columns of dvm_dp": {"of": "vm", "inject": hundred},
-    }
-    factoring, rows = best_time(lambda: factorise(jacobian)), []
-    for title, options in jobs.items():
-        seconds = best_time(partial(dsstools.sensitivities, feeder, wrt="p", **options))
-        rows.append([title, nodes, seconds, factoring, seconds / factoring])
-    return rows
 
 
 def peak_mb() -> float:
@@ -134,11 +116,6 @@ def main() -> None:
         "CSV export, computing included, against DataFrame.to_csv scaled from a sample of rows",
         ["Feeder", "dsstools (s)", "pandas (s)", "Speed-up (target ≥ 15)"],
         [csv_speed(feeders["ckt5"])],
-    )
-    print_table(
-        "Chosen rows and columns of a synthetic feeder, factoring included",
-        ["Asked for", "Nodes", "dsstools (s)", "Factoring (s)", "Ratio (target ≤ 3)"],
-        chosen(100_000),
     )
 
 

@@ -1,6 +1,5 @@
 """Hosting capacity against bisection, and a few rows or columns of a very large feeder."""
 
-import resource
 import time
 import warnings
 from dataclasses import replace
@@ -9,6 +8,7 @@ import numpy as np
 
 import dsstools
 from benchmarks.bisection import Bisection
+from benchmarks.matrices import peak_mb
 from benchmarks.timing import best_time, print_table
 from dsstools.model.factors import factorise
 
@@ -65,8 +65,7 @@ def few_of_many() -> None:
     ]
     header = ["Job", "Seconds", "× the factorisation (≤ 3)", "× 10,000 nodes (≤ 15)"]
     print_table("A synthetic feeder of 100,000 nodes", header, rows)
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
-    print(f"\nPeak memory: {peak:.0f} MB (≤ 2000)")
+    print(f"\nPeak memory: {peak_mb():.0f} MB (≤ 2000)")
 
 
 if __name__ == "__main__":

@@ -23,7 +23,7 @@ def hold_discrete_controls(dss: Any, *, freeze: bool = False, tolerance: float =
     """Stop taps, capacitors and protection, as sensitivities do. `freeze` stops the rest too."""
     for kind in _DISCRETE:
         if len(Batch(dss, kind)):
-            dss.Text.Command(f"batchedit {kind}..* enabled=no")
+            dss.Text.Command(f"disable {kind}.*")  # An edit would reset what it controls.
     if freeze:
         _freeze(dss)
     tighten(dss, tolerance)

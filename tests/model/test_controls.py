@@ -159,6 +159,12 @@ def test_exp_control_is_exact(settings, responds):
     assert_exact(feeder, inject="end.1,mid.2")
 
 
+@pytest.mark.parametrize("priority", ["yes", "no"])
+def test_exp_control_is_exact_when_the_watts_fill_the_rating(priority):
+    unit = f"{PV} {THREE} Pmpp=1000\nNew ExpControl.c Slope=10 PreferQ={priority}"
+    assert_exact(feeder_of(line_with(unit)), inject="end.1,mid.2")
+
+
 def test_a_unit_on_a_corner_is_named():
     plain = controlled(f"{PV} {THREE}", f"{VOLT_VAR} enabled=no")
     m = plain.nodes.vm_pu[["end.1", "end.2", "end.3"]].mean()

@@ -140,6 +140,26 @@ def test_an_unmodelled_device_is_refused_by_name():
         feeder_of(line_with(UPFC))
 
 
+def test_an_opened_device_that_the_engine_still_feeds_is_refused():
+    with pytest.raises(dsstools.InputError, match=r"load\.mid: .*disabled"):
+        feeder_of(line_with(end="Open Load.mid 1\nSolve"))
+
+
+def test_a_false_solution_is_refused():
+    load = "New Load.s bus1=end.1.2.3.4 kV=12.47 kW=300 Rneut=0"
+    with pytest.raises(dsstools.NoSolutionError, match=r"(?s)end\.4.*load\.s.*Rneut=0"):
+        feeder_of(line_with(load))
+
+
+def test_a_dispatched_fleet_is_held():
+    fleet = """New Storage.s bus1=end kV=12.47 kWrated=300 kWhrated=2000
+        New StorageController.c element=line.a modedis=peakshave kwtarget=400"""
+    feeder = feeder_of(line_with(fleet))
+    assert feeder.devices.p_kw["storage.s"] > 50
+    assert any("storagecontroller.c" in line for line in feeder.warnings)
+    assert_exact(feeder)
+
+
 def test_an_unmodelled_device_can_be_held_at_its_current():
     feeder = feeder_of(line_with(UPFC), hold_unsupported=True)
     assert any("upfc.u" in line and "held" in line for line in feeder.warnings)

@@ -13,6 +13,7 @@ from dsstools.opendss.extract.devices import Wiring
 _TOLERANCE = 1e-5
 _ROUND_OFF = 1e-12  # of Y·V's largest terms: a switch puts 1e7 S into Y
 _LEAST_AMPS = 1e-8
+_NEUTRAL_HINT = "\nA load's Rneut=0 does this, and grounds nothing: use a Reactor, or node 0."
 
 
 def wrong_devices(frozen: Equations, wiring: Wiring) -> Indices:
@@ -53,4 +54,6 @@ def require_balance(frozen: Equations) -> None:
             f"OpenDSS's voltages are no solution: the currents miss balance by up to "
             f"{residual[wrong[0]]:.3g} A, at {listing(network.nodes.labels[wrong])}.\n"
             f"Look at what meets there: {listing(names)}"
+            + _NEUTRAL_HINT
+            * bool((branches.ends[:, 1] == wrong[0]).any())
         )

@@ -41,12 +41,17 @@ def build_circuit(snapshot: Snapshot, *, hold_unsupported: bool = False) -> Circ
     unsupported += list(machines.names[machines["phases"] != 3])
     network, present, wiring = _open_loop(snapshot, buses, nodes, unsupported)
     wrong = wrong_devices(Equations(network, present), wiring)
-    unsupported += list(network.devices.names[wrong])
-    if unsupported and not hold_unsupported:
-        raise InputError(
-            f"the model does not capture {listing(unsupported)}. Disable what is not in use (Open "
-            f"does not switch off a load or a DER).\n{_HOLD.format('current')}"
+    faults = (
+        [f"{listing(unsupported)}: this kind of device is not modelled."] if unsupported else []
+    )
+    if wrong.size:
+        unsupported += list(network.devices.names[wrong])
+        faults.append(
+            f"{listing(network.devices.names[wrong])}: OpenDSS gives it another current than its "
+            "model does. Was it opened, and not disabled? Do two InvControls list it?"
         )
+    if faults and not hold_unsupported:
+        raise InputError("\n".join([*faults, _HOLD.format("current")]))
     if wrong.size:
         network, present, wiring = _open_loop(snapshot, buses, nodes, unsupported)
     require_balance(Equations(network, present))

@@ -176,6 +176,11 @@ def _follow_slope(unit: Unit, control: dict[str, Any], nodes: Nodes, voltage: Co
         min(inject, control["QMaxLag"] * unit.rating),
     )
     unit.watt_priority = not control["PreferQ"]
+    if unit.watt_priority and unit.present.real < min(unit.available, unit.most_watts) * (
+        1 - 1e-12
+    ):
+        # Once vars have pushed the watts down, the engine takes those vars for all that there are.
+        unit.var_limit, unit.watt_priority = (abs(unit.present.imag),) * 2, False
     centre, slope = _set_voltage(unit, control, np.abs(voltage[own]).mean() / base_v)
     unit.volt_var = ([centre, centre + 1], [control["QBias"], control["QBias"] - slope])
 
