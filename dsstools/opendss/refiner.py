@@ -16,6 +16,7 @@ from dsstools.opendss.batch import Batch
 from dsstools.opendss.snapshot import WIRED, voltage_vector
 
 BRANCHES = ("line", "transformer", "autotrans")
+_STIFF_AMPS = 1e7
 
 Complexes = NDArray[np.complex128]
 
@@ -42,8 +43,11 @@ class Refiner:
         self._outer[self._of_branches - sum(map(len, inner)) : self._of_branches] -= np.concatenate(
             [*inner, []]
         )
-        self._solve = splu(sparse.csc_array(dss.YMatrix.getYsparse())).solve
+        admittance = sparse.csc_array(dss.YMatrix.getYsparse())
+        self._solve = splu(admittance).solve
         self._voltage, self._current = voltage_vector(dss).copy(), self._raw()
+        # Elsewhere the residual is only its own round-off, which floating nodes would magnify.
+        self._stiff = np.abs(admittance.diagonal() * self._voltage[1:]) > _STIFF_AMPS
 
     def read(self) -> tuple[Complexes, Complexes]:
         """The voltages in the engine's order, and the currents into lines and transformers."""
@@ -52,7 +56,7 @@ class Refiner:
         change[: self._of_lines] = self._through_branches(moved)[: self._of_lines]
         residual = np.zeros_like(moved)
         np.add.at(residual, self._node, change * self._outer)
-        correction = np.append(0, self._solve(-residual[1:]))
+        correction = np.append(0, self._solve(-residual[1:] * self._stiff))
         currents = (self._current + change)[: self._of_branches]
         return self._voltage + (moved + correction), currents + self._through_branches(correction)
 

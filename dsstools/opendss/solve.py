@@ -26,7 +26,14 @@ def tighten(dss: Any, tolerance: float = 1e-10) -> None:
     if int(solution.ControlMode()) != _CONTROLS_OFF:
         dss.Text.Command("set controlmode=static")  # delayed actions would wait for the clock
     _set_tolerance(dss, tolerance)
+    refresh_inverters(dss)
     tune_pv_generators(dss)
+
+
+def refresh_inverters(dss: Any) -> None:
+    """Bring the inverters' available watts up to the present hour, for `solve_tightly` to read."""
+    if len(Batch(dss, "invcontrol")):
+        dss.Solution.BuildYMatrix(2, True)
 
 
 def solve_tightly(dss: Any) -> None:
@@ -128,8 +135,6 @@ def _full_units(dss: Any, modes: list[str]) -> Iterator[tuple[str, tuple[float, 
         (combined or mode) in modes and reference == "varaval"
         for combined, mode, reference in zip(*settings, strict=True)
     ]
-    if any(scales_spare):
-        dss.Solution.BuildYMatrix(2, True)  # which brings the watts up to the present hour
     listed = {name for text in controls.texts("DERList")[scales_spare] for name in words_in(text)}
     for kind, watts in (("pvsystem", "kW_out_desired"), ("storage", "kWDesired")) if listed else ():
         units = Batch(dss, kind)

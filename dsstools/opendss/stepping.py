@@ -14,7 +14,7 @@ from dsstools.errors import NoSolutionError
 from dsstools.opendss.batch import Batch, numbers_in
 from dsstools.opendss.pv_gains import tune_pv_generators
 from dsstools.opendss.repairs import solve_again
-from dsstools.opendss.solve import tighten
+from dsstools.opendss.solve import refresh_inverters, tighten
 from dsstools.opendss.timetable import MODES, Clock, Shape, Survey
 
 _SHAPED = ("load", "generator", "pvsystem", "storage", "indmach012", "vsource", "isource")
@@ -79,6 +79,7 @@ def solve_at(dss: Any, seconds: float, tolerance: float) -> dict[str, tuple[floa
     by_signal = np.isin(storage.integers("DispMode"), _BY_LEVEL_OR_PRICE)
     if by_signal.any() or Batch(dss, "generator").numbers("DispValue").any():
         _update_signals(dss)
+    refresh_inverters(dss)
     if not dss.YMatrix.SolutionInitialized():
         tune_pv_generators(dss)
     try:

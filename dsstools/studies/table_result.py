@@ -2,13 +2,11 @@
 
 import os
 from dataclasses import dataclass
-from typing import Any, ClassVar, TypeVar
+from typing import Any, ClassVar, Self
 
 import pandas as pd
 
 from dsstools import io
-
-Result = TypeVar("Result", bound="TableResult")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -31,7 +29,7 @@ class TableResult:
             folder.table(self.KIND, self.table)
 
     @classmethod
-    def read(cls: type[Result], path: str | os.PathLike[str]) -> Result:
+    def read(cls, path: str | os.PathLike[str]) -> Self:
         """Open what `save` wrote."""
         return cls(io.read_table(path, cls.KIND), io.read_manifest(path))
 

@@ -1,6 +1,6 @@
 """`dsstools plot`"""
 
-from enum import Enum
+from enum import StrEnum
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -12,7 +12,7 @@ from dsstools.cli.console import print_json
 from dsstools.errors import InputError, listing
 
 
-class Kind(str, Enum):
+class Kind(StrEnum):
     """The pictures."""
 
     heatmap = "heatmap"
