@@ -85,10 +85,10 @@ def against_peers() -> None:
             sys.exit(f"{name} differs from dsstools by {gap:.2g}, so its time means nothing")
         return [name, gap, best_time(job, repeats)]
 
-    own = [measure(f"dsstools, {n}-phase model", job, 10) for n, job in ours.items()]
+    own = [measure(f"dsstools, {n}-phase model", job, 60) for n, job in ours.items()]
     others, missing = [], []
     for name, build, repeats in (
-        ("pandapower and splu", peers.with_pandapower, 5),
+        ("pandapower and splu", peers.with_pandapower, 60),
         ("pypowsybl", peers.with_pypowsybl, 1),
     ):
         try:
