@@ -50,7 +50,7 @@ def read_rows(file: Path, types: Sequence[Any], count: int) -> "pl.DataFrame":
         if stream.read() != b"\n":
             raise ValueError("its last line is not complete")
     schema = {str(position): kind for position, kind in enumerate(types)}
-    if not count and not file.read_bytes().partition(b"\n")[2].strip():
+    if not count:
         return pl.DataFrame(schema=schema)  # Polars 1 finds no columns where there are no rows.
     rows = pl.read_csv(
         file, has_header=False, skip_rows=1, schema=schema, glob=False, raise_if_empty=False

@@ -100,4 +100,5 @@ def _settled(score: Score) -> bool:
 
 
 def _scale(linear: Linearisation, of: str) -> float:
-    return float(np.abs(linear.outputs[of].value).max(initial=1))
+    output = linear.outputs[of]  # A ratio of voltages is as fine as they are, however small it is.
+    return float(np.abs(output.value).max(initial=100 if output.unit == "%" else 1))
