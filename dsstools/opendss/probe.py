@@ -121,11 +121,12 @@ class Bench:
         dss = self._dss
         if self._refiner is None:
             return voltage_vector(dss)[self._order]
-        voltage, currents = self._refiner.read()
+        refined = self._refiner.read()
         if not self._currents:
-            return voltage[self._order]
-        losses = complex(*dss.Circuit.Losses())
-        return np.concatenate([voltage[self._order], currents, _source_powers(dss), [losses]])
+            return refined.voltage[self._order]
+        sources = _source_powers(dss) + refined.more_from_sources
+        losses = complex(*dss.Circuit.Losses()) + refined.more_losses
+        return np.concatenate([refined.voltage[self._order], refined.current, sources, [losses]])
 
 
 def _source_powers(dss: Any) -> Reading:
