@@ -44,7 +44,7 @@ def sens(
     layouts = linear.layouts
     if not json:
         size = human_size(estimated_size(format, layouts))
-        print(f"{feeder}: {len(layouts)} matrices, about {size} as {format}", flush=True)
+        print(f"{feeder}: about {size} of {format} files", flush=True)
     with progress_bar("Writing") as progress:
         manifest = export_linearisation(linear, out, format, progress)
     if json:
