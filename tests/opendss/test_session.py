@@ -1,5 +1,6 @@
 import _thread
 import multiprocessing
+import signal
 import subprocess
 import sys
 import threading
@@ -75,7 +76,15 @@ def test_closing_from_another_thread_ends_the_call():
         session.call(sleep, 60)
 
 
-def test_ctrl_c_ends_the_child_and_the_next_session_works():
+@pytest.fixture
+def hears_ctrl_c():
+    """A process that a shell starts in the background ignores Ctrl-C."""
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, before)
+
+
+def test_ctrl_c_ends_the_child_and_the_next_session_works(hears_ctrl_c):
     with opened(CLEAN) as session:
         child, _ = session.call(process)
         threading.Timer(0.1, _thread.interrupt_main).start()
