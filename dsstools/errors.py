@@ -40,7 +40,7 @@ def warn(notes: Iterable[str]) -> None:
 
 def require_one_of(option: str, value: object, *allowed: str) -> None:
     """Raise `InputError` unless an option has one of its values."""
-    if value not in allowed:
+    if not isinstance(value, str) or value not in allowed:
         raise InputError(f"{option} must be {' or '.join(allowed)}, not {value!r}")
 
 

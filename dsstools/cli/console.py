@@ -1,7 +1,6 @@
 """What commands print. Users' names are shown as they are, never read as markup."""
 
 import json
-import math
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -13,7 +12,9 @@ if TYPE_CHECKING:
 
 def print_json(summary: Any) -> None:
     """Print a summary as strict JSON, in which a missing number is `null`."""
-    print(json.dumps(_plain(summary), indent=2, allow_nan=False, default=str))
+    from dsstools.io.manifest import plain
+
+    print(json.dumps(plain(summary), indent=2, allow_nan=False, default=str))
 
 
 def print_table(table: "pd.DataFrame", *, digits: int = 4) -> None:
@@ -37,15 +38,3 @@ def progress_bar(description: str) -> Iterator[Callable[[int, int], None]]:
     with Progress(console=Console(stderr=True), transient=True, redirect_stdout=False) as bar:
         task = bar.add_task(escape(description), total=None)
         yield lambda done, total: bar.update(task, completed=done, total=total)
-
-
-def _plain(value: Any) -> Any:
-    if hasattr(value, "columns"):
-        value = value.reset_index().to_dict("records")
-    elif hasattr(value, "tolist"):
-        value = value.tolist()
-    if isinstance(value, dict):
-        return {key: _plain(item) for key, item in value.items()}
-    if isinstance(value, list | tuple):
-        return [_plain(item) for item in value]
-    return None if isinstance(value, float) and not math.isfinite(value) else value

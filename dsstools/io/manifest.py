@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from dsstools.errors import InputError
 from dsstools.version import __version__
@@ -23,18 +24,20 @@ def write_manifest(folder: Path, manifest: Mapping[str, Any]) -> None:
     versions = {"dsstools": __version__, **manifest.get("versions", {})}
     stamped = {"format_version": FORMAT_VERSION, **manifest, "versions": versions}
     stamped["format_version"] = FORMAT_VERSION
-    text = json.dumps(_plain(stamped), indent=2, allow_nan=False)
+    text = json.dumps(plain(stamped), indent=2, allow_nan=False)
     (folder / MANIFEST).write_text(text + "\n", encoding="utf-8")
 
 
-def _plain(value: Any) -> Any:
+def plain(value: Any) -> Any:
     """The value in JSON's own types, with null for a number that is not finite."""
-    if isinstance(value, np.ndarray | np.generic):
+    if isinstance(value, pd.DataFrame):
+        value = value.reset_index().to_dict("records")
+    elif isinstance(value, np.ndarray | np.generic | pd.Series | pd.Index):
         value = value.tolist()
     if isinstance(value, Mapping):
-        return {str(key): _plain(item) for key, item in value.items()}
+        return {str(key): plain(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
-        return [_plain(item) for item in value]
+        return [plain(item) for item in value]
     if isinstance(value, float) and not math.isfinite(value):
         return None
     return fspath(value) if isinstance(value, PathLike) else value

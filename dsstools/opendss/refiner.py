@@ -8,10 +8,10 @@ refinement, with the engine's own matrices, removes it.
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
+from dsstools.model.algebra import Complexes
 from dsstools.opendss.batch import Batch
 from dsstools.opendss.snapshot import WIRED, voltage_vector
 
@@ -19,8 +19,6 @@ BRANCHES = ("line", "transformer", "autotrans")
 
 _REFINED = (*BRANCHES, "vsource")
 _STIFF_AMPS = 1e7
-
-Complexes = NDArray[np.complex128]
 
 
 class Refined(NamedTuple):

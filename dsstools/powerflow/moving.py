@@ -5,7 +5,7 @@ from dataclasses import replace
 from numbers import Integral, Real
 from typing import Any
 
-from dsstools.errors import InputError, listing, warn
+from dsstools.errors import InputError, listing, require_one_of, warn
 from dsstools.feeder.feeder import Feeder
 from dsstools.feeder.findings import point_findings
 from dsstools.model.equations import Equations
@@ -19,8 +19,7 @@ def check_options(feeder: Any, regulators: Any, tolerance: Any, max_iterations: 
     """Refuse what neither `power_flow` nor `update` can use."""
     if not isinstance(feeder, Feeder):
         raise InputError(f"expected a feeder from dsstools.load, not a {type(feeder).__name__}")
-    if not isinstance(regulators, str) or regulators not in ("hold", "control"):
-        raise InputError(f"regulators must be hold or control, not {regulators!r}")
+    require_one_of("regulators", regulators, "hold", "control")
     if not (isinstance(tolerance, Real) and 0 < float(tolerance) < 1):
         raise InputError(f"the tolerance must be between 0 and 1 pu, not {tolerance!r}")
     if not (isinstance(max_iterations, Integral) and int(max_iterations) > 1):

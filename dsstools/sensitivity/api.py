@@ -60,7 +60,7 @@ def sensitivities(
     )
     io.require_memory(_bytes(linear))
     result = label_result(linear, linear.matrices())
-    warn(linear.notes())
+    warn(_new_warnings(result, linear))
     return result
 
 
@@ -93,13 +93,14 @@ def export_linearisation(
     """`export`, once the options have been checked."""
     layouts = linear.layouts
     io.require_room(path, format, layouts)
-    warn(linear.notes())
+    result = label_result(linear, {})
+    warn(_new_warnings(result, linear))
     rows = sum(len(output.sites) for output in linear.outputs.values())
     columns = sum(len(cause.sites) for cause in linear.inputs.values())
     # Blocks of rows take a solve for each row, which is wasteful when the columns are few.
     at_once = 4 * columns < rows and 4 * _bytes(linear) < available_memory()
     blocks = linear.blocks(rows if at_once else io.rows_per_block(format, layouts))
-    return write(path, format, label_result(linear, {}), layouts, blocks, progress)
+    return write(path, format, result, layouts, blocks, progress)
 
 
 class SensitivityOperator(LinearOperator):
@@ -144,6 +145,11 @@ def linear_operator(
     if names := [label for side in sides for label in side.sites.labels[side.undefined]]:
         warn([f"left out {listing(names, 4)}: a magnitude is zero there, and has no derivative"])
     return SensitivityOperator(linear.defined())
+
+
+def _new_warnings(result: Sensitivities, linear: Linearisation) -> tuple[str, ...]:
+    """The feeder's own were given when it was loaded."""
+    return result.warnings[len(linear.feeder.warnings) :]
 
 
 def _bytes(linear: Linearisation) -> int:

@@ -7,7 +7,7 @@ from functools import cache
 import numpy as np
 from scipy import sparse
 
-from dsstools.errors import InputError
+from dsstools.errors import InputError, require_one_of
 from dsstools.feeder.feeder import Feeder
 from dsstools.model.algebra import Flags, Reals
 from dsstools.model.equations import Equations
@@ -35,8 +35,8 @@ def linearise(
     """Check the options of `sensitivities`, and build what they ask for. Nothing is solved yet."""
     if not isinstance(feeder, Feeder):
         raise InputError(f"expected a feeder from dsstools.load, not a {type(feeder).__name__}")
-    _require_one_of("units", units, "pu", "si")
-    _require_one_of("controls", controls, "active", "frozen")
+    require_one_of("units", units, "pu", "si")
+    require_one_of("controls", controls, "active", "frozen")
     network, point, equations = feeder.network, feeder.point, feeder.equations
     if controls == "frozen":
         equations = Equations(*freeze(network, point))
@@ -106,8 +106,3 @@ def _scaled(matrix: sparse.sparray, scale: Reals) -> sparse.sparray:
 
 def _flags(flags: Flags | None, sites: Sites) -> Flags:
     return np.zeros(len(sites), bool) if flags is None else flags
-
-
-def _require_one_of(option: str, value: str, *allowed: str) -> None:
-    if value not in allowed:
-        raise InputError(f"{option} must be {' or '.join(allowed)}, not {value!r}")

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from dsstools.model.algebra import GROUND, Flags, Indices, Names, selector
+from dsstools.model.algebra import GROUND, Flags, Indices, Names, positions, selector
 from dsstools.model.elements import WOUND
 from dsstools.model.network import Network, OperatingPoint
 
@@ -96,11 +96,9 @@ def buses(network: Network, point: OperatingPoint) -> Sites:
     delta = delta[~np.isin(bus_of[delta[:, 0]], bus_of[wye[wye[:, 1] != GROUND, 0]])]
     ends = np.vstack([wye[~np.isin(bus_of[wye[:, 0]], bus_of[delta[:, 0]])], delta])
     ends = ends[np.argsort(bus_of[ends[:, 0]], kind="stable")]
-    index, first, count = np.unique(bus_of[ends[:, 0]], return_index=True, return_counts=True)
+    index, count = np.unique(bus_of[ends[:, 0]], return_counts=True)
     padded = np.full((len(index), count.max(), 2), GROUND)
-    padded[np.repeat(np.arange(len(index)), count), np.arange(len(ends)) - first.repeat(count)] = (
-        ends
-    )
+    padded[np.repeat(np.arange(len(index)), count), positions(count)] = ends
     return Sites("bus", network.buses.names[index], padded.reshape(len(index), -1), index)
 
 
