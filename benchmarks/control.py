@@ -7,13 +7,14 @@ from pathlib import Path
 import numpy as np
 
 import dsstools
-from benchmarks.control_reference import cost_of, least_cost
 from benchmarks.timing import best_time, print_table
 from dsstools.control.api import control_voltages
 from dsstools.feeder.catalog import bundled_folder
 from dsstools.report import plot
+from tests.references.control_cases import STUDIES, with_pv
+from tests.references.least_action import cost_of, least_cost
 
-STUDIES, OUT = bundled_folder() / "studies", Path("out/control")
+OUT = Path("out/control")
 
 
 def study(feeder: str, script: str) -> dsstools.Feeder:
@@ -29,13 +30,13 @@ def christakou() -> None:
         )
         result.save(OUT / f"christakou {label}", figure=plot.control(result))
         tap = int(result.setpoints.loc["subxf", "tap"])
-        rows.append((label, *spread(result.nodes["vm_pu"]), tap, paper))
-    rows.insert(0, ("none", *spread(result.nodes["vm_pu_before"]), 0, 0))
+        rows.append((label, *profile(result.nodes["vm_pu"]), tap, paper))
+    rows.insert(0, ("none", *profile(result.nodes["vm_pu_before"]), 0, 0))
     header = ["Control", "RMS of V − 1, pu", "Lowest", "Highest", "Tap", "Paper's tap"]
     print_table("Christakou on IEEE 34 (target: each row beats the one above)", header, rows)
 
 
-def spread(vm_pu: np.ndarray) -> list[str]:
+def profile(vm_pu: np.ndarray) -> list[str]:
     rms = np.sqrt(np.mean((vm_pu - 1) ** 2))
     return [f"{value:.4f}" for value in (rms, vm_pu.min(), vm_pu.max())]
 
@@ -65,19 +66,6 @@ def optimality() -> None:
         rows.append((label, vmax, result.met, f"{ours:.1f}", f"{reference:.1f}", gap))
     header = ["Action", "vmax", "Met", "Cost, kvar", "SLSQP on OpenDSS", "Gap, %"]
     print_table("Least action on IEEE 13 (target: within 1 %)", header, rows)
-
-
-def with_pv(count: int, kw: float) -> dsstools.Feeder:
-    """ckt5 at light load, with a PV system at each of some customers."""
-    feeder = dsstools.load("ckt5")
-    nodes, branches = feeder.network.nodes, feeder.network.devices.branches
-    homes = np.unique(branches.ends[nodes.base_v[branches.ends[:, 0]] < 300, 0])
-    commands = [
-        f"New PVSystem.pv{k} bus1={nodes.labels[node]} phases=1 kv={nodes.base_v[node] / 1000} "
-        f"pmpp={kw} kva={1.1 * kw}"
-        for k, node in enumerate(np.random.default_rng(0).choice(homes, count, replace=False))
-    ]
-    return dsstools.load("ckt5", commands=[*commands, "Set LoadMult=0.3", "Solve"])
 
 
 def scale() -> None:

@@ -13,7 +13,7 @@ from benchmarks.timing import best_time, print_table
 from dsstools.errors import FeederWarning
 from dsstools.estimation.estimator import Estimator, estimate
 from dsstools.estimation.result import Estimate
-from dsstools.studies.simulate import Simulator, simulate_readings
+from dsstools.simulation.simulator import Simulator, simulate_readings
 
 # The open switches of Table I.
 CONFIGURATIONS = [

@@ -15,9 +15,9 @@ from benchmarks import peers
 from benchmarks.accuracy import LIMIT_PERCENT, NOT_RUN, loaded, percent, scores
 from benchmarks.matrices import six_matrices
 from benchmarks.timing import best_time, print_table
-from dsstools.sensitivity.linearise import linearise
 from dsstools.sensitivity.published.methods import METHODS
-from dsstools.validation.rig import Rig
+from dsstools.sensitivity.request import linearise
+from dsstools.validation.reference import Reference
 
 # The paper's Table II, in seconds on its own machine: Maharjan's method, then Christakou's.
 PAPER = {"ieee13-a": (0.0161, 0.0065), "ieee123-a": (0.1408, 0.0577), "ckt5-a": (11.7, 5.9)}
@@ -38,8 +38,8 @@ def perturb_and_observe(feeder: dsstools.Feeder) -> float:
     every = [(wrt, k) for wrt, cause in linear.inputs.items() for k in range(len(cause.sites))]
     every_nth = every[:: -(-len(every) // _PERTURBED)]
     columns = [(wrt, k) for wrt, k in every_nth if not _floats(feeder, wrt, k)]
-    with Rig(linear, tolerance=1e-10) as rig:
-        seconds = best_time(lambda: rig.sweep(columns, [np.ones(1)] * len(columns)), 2)
+    with Reference(linear, tolerance=1e-10) as reference:
+        seconds = best_time(lambda: reference.sweep(columns, [np.ones(1)] * len(columns)), 2)
     return seconds * len(every) / len(columns)
 
 

@@ -16,8 +16,8 @@ import psutil
 
 import dsstools
 from benchmarks.timing import best_time, print_table
-from dsstools.studies.batch import batch
-from dsstools.studies.series import time_series
+from dsstools.batches.api import batch
+from dsstools.timeseries.api import time_series
 
 SHAPED = "BatchEdit Load..* daily=default"
 CHOSEN = {"of": "vm", "inject": "65,114"}

@@ -7,10 +7,10 @@ from dataclasses import replace
 import numpy as np
 
 import dsstools
-from benchmarks.bisection import Bisection
 from benchmarks.matrices import peak_mb
 from benchmarks.timing import best_time, print_table
 from dsstools.model.factors import factorise
+from tests.references.bisection import Bisection
 
 SAMPLE = 60
 

@@ -10,12 +10,12 @@ from dataclasses import replace
 import numpy as np
 
 import dsstools
-from benchmarks import suresh_cases as cases
-from benchmarks.power_newton import power_newton
 from benchmarks.timing import best_time, print_table
 from dsstools.model.network import Network, OperatingPoint
 from dsstools.powerflow.api import power_flow
 from dsstools.powerflow.newton import flat_start, solve
+from tests.references import suresh_cases as cases
+from tests.references.power_newton import power_newton
 
 TOLERANCE = 1e-7  # of both methods in the sweeps: above the round-off at the floating bus 610
 LIGHT = 0.01  # a loading at which OpenDSS always has a solution

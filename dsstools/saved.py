@@ -12,13 +12,13 @@ _READERS = {
     "sensitivities": ("dsstools.sensitivity.result", "Sensitivities"),
     "validation": ("dsstools.validation.result", "Validation"),
     "powerflow": ("dsstools.powerflow.result", "PowerFlow"),
-    "hosting": ("dsstools.studies.hosting", "Hosting"),
-    "prediction": ("dsstools.studies.predict", "Prediction"),
-    "series": ("dsstools.studies.series_result", "TimeSeries"),
-    "batch": ("dsstools.studies.batch_result", "BatchResult"),
+    "hosting": ("dsstools.hosting.api", "Hosting"),
+    "prediction": ("dsstools.prediction.api", "Prediction"),
+    "series": ("dsstools.timeseries.result", "TimeSeries"),
+    "batch": ("dsstools.batches.result", "BatchResult"),
     "control": ("dsstools.control.result", "Control"),
     "estimate": ("dsstools.estimation.result", "Estimate"),
-    "readings": ("dsstools.studies.simulate", "SimulatedReadings"),
+    "readings": ("dsstools.simulation.simulator", "SimulatedReadings"),
 }
 
 

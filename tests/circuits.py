@@ -4,7 +4,7 @@ import random
 
 import dsstools
 from dsstools.feeder.loading import run_script
-from dsstools.opendss.script import script_from_text
+from dsstools.script import script_from_text
 
 LINE = """
 New Circuit.test basekV=12.47 pu={pu} bus1=grid mvasc3=200 mvasc1=180

@@ -2,6 +2,7 @@
 
 import json
 import sys
+import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any
@@ -38,3 +39,17 @@ def progress_bar(description: str) -> Iterator[Callable[[int, int], None]]:
     with Progress(console=Console(stderr=True), transient=True, redirect_stdout=False) as bar:
         task = bar.add_task(escape(description), total=None)
         yield lambda done, total: bar.update(task, completed=done, total=total)
+
+
+@contextmanager
+def hidden_warnings(code: str) -> Iterator[None]:
+    """Leave out the warnings of one kind, which the command shows in another way."""
+    show = warnings.showwarning
+
+    def unless_hidden(message: Warning | str, *where: Any, **how: Any) -> None:
+        if getattr(message, "code", None) != code:
+            show(message, *where, **how)
+
+    with warnings.catch_warnings():
+        warnings.showwarning = unless_hidden
+        yield

@@ -57,21 +57,49 @@ Vmax = Annotated[float, Option(metavar="PU", help="The highest voltage allowed."
 
 Loading = dict[str, Any]
 """The keyword arguments of `load`. See `with_loading`."""
+Asked = dict[str, Any]
+"""The keyword arguments of `sensitivities`. See `with_sensitivity`."""
+Command = Callable[..., None]
 
 
-def with_loading(command: Callable[..., None]) -> Callable[..., None]:
+def with_loading(command: Command) -> Command:
     """Give a command the options for running scripts, gathered in its parameter `loading`."""
-    own = [p for p in inspect.signature(command).parameters.values() if p.name != "loading"]
-    shared = inspect.signature(_loading).parameters
+    return _gathering(command, "loading", _loading)
+
+
+def with_sensitivity(command: Command) -> Command:
+    """Give a command the options that choose matrices, gathered in its parameter `asked`."""
+    return _gathering(command, "asked", _asked)
+
+
+def _gathering(command: Command, name: str, gather: Callable[..., dict[str, Any]]) -> Command:
+    """Put the parameters of `gather` in the place of the one that gets its result."""
+    shared = inspect.signature(gather).parameters
+    own = inspect.signature(command).parameters.values()
+    every = [new for old in own for new in (shared.values() if old.name == name else [old])]
 
     @wraps(command)
     def run(**options: Any) -> None:
-        loading = _loading(**{name: options.pop(name) for name in shared})
-        command(loading=loading, **options)
+        gathered = gather(**{key: options.pop(key) for key in shared})
+        command(**options, **{name: gathered})
 
-    run.__signature__ = inspect.Signature([*own, *shared.values()])  # type: ignore[attr-defined]
-    run.__annotations__ = {p.name: p.annotation for p in [*own, *shared.values()]}
+    run.__signature__ = inspect.Signature(every)  # type: ignore[attr-defined]
+    run.__annotations__ = {each.name: each.annotation for each in every}
     return run
+
+
+def _asked(
+    *,
+    of: Of = "vm,va",
+    wrt: Wrt = "p,q,tap",
+    inject: Inject = None,
+    observe: Observe = None,
+    taps: Taps = None,
+    units: Units = "pu",
+    controls: Controls = "active",
+    method: Method = "sparse",
+) -> Asked:
+    return dict(locals())
 
 
 def _loading(
@@ -90,8 +118,8 @@ def _loading(
     max_depth: Annotated[int | None, Option(help="How deep scripts may include others.")] = None,
     max_megabytes: Annotated[float | None, Option(help="How large a script may be.")] = None,
 ) -> Loading:
-    from dsstools.opendss.script import Limits
     from dsstools.opendss.session import warm_up
+    from dsstools.script import Limits
 
     warm_up()  # The engine's process starts while the command imports what it needs.
     given: dict[str, Any] = {"seconds": max_seconds, "depth": max_depth, "megabytes": max_megabytes}

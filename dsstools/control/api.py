@@ -1,23 +1,23 @@
 """Set a feeder's DERs and taps so that its voltages keep within limits."""
 
-from collections.abc import Callable
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from dsstools.control import tables
 from dsstools.control.controllers import Alzaareer, Christakou, Controller, LeastAction, Xu
-from dsstools.control.limits import Watched
+from dsstools.control.estimated import estimated_slopes
 from dsstools.control.loop import best, close_loop
-from dsstools.control.metered import estimated_slopes
 from dsstools.control.plant import Plant
-from dsstools.control.problem import Linear, require_band
+from dsstools.control.problem import Linear
 from dsstools.control.result import Control
-from dsstools.errors import InputError, listing, warn
-from dsstools.feeder.feeder import Feeder
+from dsstools.errors import InputError, WarningText, about, listing, warn
+from dsstools.feeder.feeder import Feeder, require_feeder
 from dsstools.feeder.loading import script_of
+from dsstools.limits import Watched, require_band
 from dsstools.model.algebra import Reals
-from dsstools.opendss.session import Session
+from dsstools.opendss.driver.driver import Driver
+from dsstools.parallel import Progress
 from dsstools.sensitivity.selection import Selection
 
 if TYPE_CHECKING:
@@ -44,7 +44,7 @@ def control_voltages(
     per_phase: bool = False,
     ramp_kvar: float | None = None,
     estimate: "Estimate | None" = None,
-    progress: Callable[[int, int], None] | None = None,
+    progress: Progress = None,
 ) -> Control:
     """Find set points that meet the limits, and prove them in OpenDSS.
 
@@ -52,7 +52,7 @@ def control_voltages(
 
     Args:
         feeder: A feeder from `load` or `from_opendss`. It is not changed.
-        vmin: The lowest voltage allowed, in pu.
+        vmin: The lowest voltage allowed, in pu: to neutral, or line to line in a floating section.
         vmax: The highest.
         controller: "least-action", or that of a paper: "christakou", "alzaareer" or "xu".
         ders: The DERs that may move, by name, bus or glob. All by default, and `[]` for none.
@@ -67,16 +67,15 @@ def control_voltages(
     Raises:
         InputError: An option cannot be used, or there is nothing to control.
     """
-    if not isinstance(feeder, Feeder):
-        raise InputError(f"expected a feeder from dsstools.load, not a {type(feeder).__name__}")
+    require_feeder(feeder)
     require_band(vmin, vmax)
     law = _controller(controller, ramp_kvar, estimate)
     if estimate is not None and (line_ratings or per_phase):
         raise InputError("an estimate is of balanced voltages: it has no currents and no phases")
-    watched = Watched.of(feeder, observe, ratings=line_ratings)
+    watched = Watched.of(feeder, observe, rated="lines" if line_ratings else "none")
 
-    with Session(script_of(feeder)) as session:
-        plant = Plant(feeder, session, ders=ders, taps=taps, per_phase=per_phase)
+    with Driver(script_of(feeder)) as driver:
+        plant = Plant(feeder, driver, ders=ders, taps=taps, per_phase=per_phase)
         resources = law.uses(plant.resources)
         if not (resources.lowest < resources.highest).any():
             raise InputError(_nothing_to_move(plant, controller))
@@ -84,23 +83,22 @@ def control_voltages(
 
         def linearised(x: Reals, state: Feeder) -> Linear:
             if measured is not None:
-                return Linear(x, watched.read(state), measured, measured[:0], vmin, vmax)
-            parts = watched.linearise(state, plant.der_names, plant.taps)
-            return Linear(x, *parts, vmin, vmax)
+                return Linear(x, watched.read(state.equations), measured, measured[:0], vmin, vmax)
+            return Linear(x, *plant.linearise(state, watched), vmin, vmax)
 
         first = linearised(resources.start, plant.first())
-        states, notes = close_loop(
+        states, warnings = close_loop(
             law, resources, first, lambda x: linearised(x, plant.apply(x)), progress
         )
     kept = best(law, states)
     script, after = plant.replay(states[kept].x)
-    value, (x, astray) = watched.read(after), _as_held(plant, states[kept].x, after)
-    notes = [*plant.notes, *notes, *astray]
-    warn(notes)
+    value, (x, astray) = watched.read(after.equations), _as_held(plant, states[kept].x, after)
+    warnings = [*plant.warnings, *warnings, *astray]
+    warn(warnings)
     violations = tables.violations(watched, value, vmin, vmax)
     return Control(
         setpoints=tables.setpoints(plant, x),
-        nodes=tables.nodes(watched, watched.read(feeder), value),
+        nodes=tables.nodes(watched, watched.read(feeder.equations), value),
         violations=violations,
         history=tables.history(plant, watched, states[: kept + 1]),
         script=script,
@@ -115,7 +113,7 @@ def control_voltages(
             "sensitivities": "model" if estimate is None else "estimate",
             "met": violations.empty,
             "linearisations": len(states),
-            "warnings": [*feeder.warnings, *notes],
+            "warnings": [*feeder.warnings, *warnings],
         },
     )
 
@@ -147,12 +145,10 @@ def _nothing_to_move(plant: Plant, controller: str) -> str:
     )
 
 
-def _as_held(plant: Plant, x: Reals, after: Feeder) -> tuple[Reals, list[str]]:
-    """The setting that OpenDSS holds, and a note on any device that did not take its own."""
+def _as_held(plant: Plant, x: Reals, after: Feeder) -> tuple[Reals, list[WarningText]]:
+    """The setting that OpenDSS holds, and a warning of any device that did not take its own."""
     held = plant.setting(after)
     astray = np.abs(held - x) > 1e-4 * plant.resources.size
     names = dict.fromkeys(np.r_[plant.der_names, plant.der_names, plant.tap_names][astray])
-    note = (
-        f"{listing(names)}: OpenDSS does not follow the set point, so the table has what it gives"
-    )
-    return np.where(astray, held, x), [note] * bool(names)
+    words = "OpenDSS does not follow the set point, so the table has what it gives"
+    return np.where(astray, held, x), about(names, "set-point-ignored", words, 6)

@@ -10,8 +10,9 @@ import numpy as np
 from dsstools.control.controllers import Controller
 from dsstools.control.problem import Linear, Resources
 from dsstools.control.solver import next_setting
-from dsstools.errors import NoSolutionError
+from dsstools.errors import NoSolutionError, WarningText
 from dsstools.model.algebra import Reals
+from dsstools.parallel import Progress
 
 _MOST_MOVES, _MOST_RAMP_STEPS = 20, 300
 _FREE_MOVES = 3
@@ -33,9 +34,9 @@ def close_loop(
     resources: Resources,
     linear: Linear,
     respond: Callable[[Reals], Linear],
-    progress: Callable[[int, int], None] | None,
-) -> tuple[list[State], list[str]]:
-    """The states on the way from `linear` to the best one, and notes. `respond` is the plant."""
+    progress: Progress,
+) -> tuple[list[State], list[WarningText]]:
+    """The states on the way from `linear` to the best one, and warnings. `respond` is the plant."""
 
     def cost(x: Reals) -> float:
         return np.asarray(controller.cost(resources, linear, cp.Constant(x)).value).item()
@@ -47,7 +48,7 @@ def close_loop(
 
     states: list[State] = []
     weight = linear.weights(resources).clip(max=1 if controller.soft else np.inf)
-    notes, most = [], _MOST_RAMP_STEPS if controller.ramps else _MOST_MOVES
+    warnings, most = [], _MOST_RAMP_STEPS if controller.ramps else _MOST_MOVES
     for move in range(most + 1):
         linear = replace(linear, weight=weight)
         now = State(linear.at, linear.value, linear.shortfall(linear.at), cost(linear.at))
@@ -57,7 +58,9 @@ def close_loop(
         if not now.shortfall and controller.corrective and not (move and now.cost):
             break
         if move == most:
-            notes.append(f"the set points were still moving after {most} steps")
+            warnings.append(
+                WarningText("unsettled", f"the set points were still moving after {most} steps")
+            )
             break
         # Two answers that are nearly as good could take turns forever, so late moves get shorter.
         radius = np.inf if controller.ramps or move < _FREE_MOVES else 0.5 ** (move - _FREE_MOVES)
@@ -67,11 +70,13 @@ def close_loop(
                 break
             linear = _towards(x, linear.at, resources, respond)
         except NoSolutionError as error:
-            notes.append(f"stopped early, as {str(error).splitlines()[0]}")
+            warnings.append(
+                WarningText("stopped-early", f"stopped early, as {str(error).splitlines()[0]}")
+            )
             break
     if progress:
         progress(most, most)
-    return states, notes
+    return states, warnings
 
 
 def best(controller: Controller, states: list[State]) -> int:

@@ -1,47 +1,55 @@
 """A feeder in OpenDSS, as the thing under control."""
 
 from collections.abc import Iterator
+from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
+from dsstools.control import commands
 from dsstools.control.problem import Resources
 from dsstools.errors import InputError, listing
+from dsstools.extract.ders import Der
 from dsstools.feeder.feeder import Feeder
 from dsstools.feeder.loading import read_session, run_script
+from dsstools.feeder.names import listed
+from dsstools.limits import Watched, still_there
 from dsstools.model.algebra import GROUND, Reals
 from dsstools.model.network import freeze
-from dsstools.opendss import dispatch, dispatch_script
-from dsstools.opendss.dispatch import Der
-from dsstools.opendss.session import Session
+from dsstools.opendss.driver.driver import Driver
+from dsstools.opendss.driver.edits import run_commands
+from dsstools.opendss.reading.ders import read_ders
+from dsstools.script import extend_script
 from dsstools.sensitivity import sites
-from dsstools.sensitivity.quantity import listed
+from dsstools.sensitivity.request import linearise
 from dsstools.sensitivity.selection import Selection, select, select_taps
 
+_INPUTS = ("pset", "qset", "tap")
 _HEADER = "! Set points from dsstools. Redirect this file after the feeder's master file."
 _UNCHANGED = "! No set point changes, and the local controls stay on."
 
 
 class Plant:
-    """The DERs and taps of a session's circuit. Those that are not chosen are held as they are."""
+    """The DERs and taps of a driver's circuit. Those that are not chosen are held as they are."""
 
     def __init__(
-        self, feeder: Feeder, session: Session, *, ders: Selection, taps: Selection, per_phase: bool
+        self, feeder: Feeder, driver: Driver, *, ders: Selection, taps: Selection, per_phase: bool
     ) -> None:
         if feeder.conditions["loads_as_admittances"]:
             raise InputError(
                 "the circuit is solved with every load and DER as an admittance, so none follows a "
                 'set point. Add the command "Set LoadModel=PowerFlow"'
             )
-        self.feeder, self._session = feeder, session
+        self.feeder, self._driver = feeder, driver
         self._in_time = feeder.conditions["mode"] not in ("snap", "direct")
-        self._survey = session.call(dispatch.survey, _powers(feeder))
-        self.notes = self._survey.notes
-        self._setup = list(dispatch_script.take_over(self._survey))
+        self._inventory = driver.call(read_ders, _powers(feeder))
+        self.warnings = self._inventory.warnings
+        self._setup = list(commands.take_over(self._inventory))
         self._is_set_up = False
 
         chosen = _chosen_ders(feeder, ders)
-        self._held = [der for der in self._survey.ders if der.name not in chosen or der.kva <= 0]
-        self._whole = [der for der in self._survey.ders if der.name in chosen and der.kva > 0]
+        self._held = [der for der in self._inventory.ders if der.name not in chosen or der.kva <= 0]
+        self._whole = [der for der in self._inventory.ders if der.name in chosen and der.kva > 0]
         parted = [(der, self._parts(der) if per_phase else [der]) for der in self._whole]
         self.ders = [part for _, parts in parted for part in parts]
         self._parents = [der for der, parts in parted for _ in parts]
@@ -49,19 +57,24 @@ class Plant:
         network = feeder.network
         self.taps = select_taps(network, sites.taps(network, feeder.point), taps).index
         if taps is None:
-            locked = np.isin(network.regulators.names, self._survey.locked)
+            locked = np.isin(network.regulators.names, self._inventory.locked)
             self.taps = np.setdiff1d(self.taps, network.regulators.tap[locked])
         self.der_names = np.array([der.name for der in self.ders], dtype=object)
         self.tap_names = network.taps.labels[self.taps]
+        # A tap's usual label can change once its regulator is off, and this one cannot.
+        owners = network.elements.names[network.taps.element[self.taps]]
+        self._windings = [
+            f"{a}:{b}" for a, b in zip(owners, network.taps.winding[self.taps], strict=True)
+        ]
         self.tap_positions = network.taps.position[self.taps]
         self.resources = self._resources()
 
     def apply(self, x: Reals) -> Feeder:
         """The feeder that OpenDSS solves at a setting, with the local controls off."""
         setup, self._is_set_up = [] if self._is_set_up else self._setup, True
-        self._session.call(dispatch.apply, [*setup, *self._edits(x, every=True)])
+        self._driver.apply(partial(run_commands, commands=[*setup, *self._edits(x, every=True)]))
         hold = self.feeder.conditions["hold_unsupported"]
-        return read_session(self._session, self.feeder.name, hold_unsupported=hold)
+        return read_session(self._driver, self.feeder.name, hold_unsupported=hold)
 
     def first(self) -> Feeder:
         """The feeder at the starting setting, with every unit of `ders` in it."""
@@ -69,15 +82,15 @@ class Plant:
 
     def replay(self, x: Reals) -> tuple[str, Feeder]:
         """The script that holds a setting, and what a fresh engine makes of it."""
-        script, in_time = self._session.script, self._in_time
-        prepare = list(dispatch_script.prepare(self._survey, script, in_time=in_time))
-        solve = dispatch_script.solve(in_time=in_time)
+        script, in_time = self._driver.script, self._in_time
+        prepare = list(commands.prepare(self._inventory, script, in_time=in_time))
+        solve = commands.solve(in_time=in_time)
         if np.array_equal(x, self.resources.start):
             return _text([_UNCHANGED, *prepare, *solve]), self.feeder
         # A cold start, since the master's own solve may have failed.
         lines = [*prepare, *self._setup, *self._edits(x, every=False), "Init", *solve]
         hold = self.feeder.conditions["hold_unsupported"]
-        after = run_script(script.extended(lines), self.feeder.name, hold_unsupported=hold)
+        after = run_script(extend_script(script, lines), self.feeder.name, hold_unsupported=hold)
         return _text(lines), after
 
     def setting(self, feeder: Feeder) -> Reals:
@@ -87,17 +100,28 @@ class Plant:
         steps = taps.position[self.taps]
         return np.r_[power.real, power.imag, np.round(steps - self.tap_positions)]
 
+    def linearise(self, feeder: Feeder, watched: Watched) -> tuple[Reals, Reals, Reals]:
+        """What `watched` reads at a state, its slopes by the setting, and the sideways slopes."""
+        linear = linearise(feeder, of="loss", wrt=_INPUTS, taps=self._windings, controls="frozen")
+        linear = replace(linear, outputs=watched.outputs(linear.equations))
+        units = still_there(linear.inputs["pset"].sites, self.der_names)
+        matrices = linear.columns({"pset": units, "qset": units, "tap": np.arange(len(self.taps))})
+        slope = np.block([[matrices[f"d{of}_d{wrt}"] for wrt in _INPUTS] for of in linear.outputs])
+        slope[len(watched.voltages) :] /= np.tile(watched.rating_a, 2)[:, None]
+        value = watched.read(linear.equations)
+        return value, slope[: len(value)], slope[len(value) :]
+
     def _edits(self, x: Reals, *, every: bool) -> Iterator[str]:
         p, q, steps = self.resources.split(x)
         powers = [*(p + 1j * q), *(der.power for der in self._held)]
         for k, (der, power) in enumerate(zip([*self.ders, *self._held], powers, strict=True)):
             if der.driven or der.row is None or power != der.power or (every and k < len(p)):
-                yield from dispatch_script.set_power(der, power, in_time=self._in_time)
+                yield from commands.set_power(der, power, in_time=self._in_time)
         taps, ratio = self.feeder.network.taps, self.feeder.network.taps.ratio.copy()
         ratio[self.taps] += steps * taps.step[self.taps]
         for k in np.union1d(self.taps, np.flatnonzero(taps.regulated)):
             element = self.feeder.network.elements.names[taps.element[k]]
-            yield dispatch_script.set_tap(element, taps.winding[k], ratio[k])
+            yield commands.set_tap(element, taps.winding[k], ratio[k])
 
     def _parts(self, der: Der) -> list[Der]:
         nodes, devices = self.feeder.network.nodes, self.feeder.network.devices
@@ -109,8 +133,8 @@ class Plant:
         ends = devices.branches.ends[own]
         terminals = [f"{bus}.{a}.{b}" for a, b in np.where(ends == GROUND, 0, nodes.number[ends])]
         kv = devices.branches.base_v[own[0]] / 1000
-        parts, commands = dispatch_script.split(der, terminals, kv, devices.band[k])
-        self._setup += commands
+        parts, replacing = commands.split(der, terminals, kv, devices.band[k])
+        self._setup += replacing
         return parts
 
     def _resources(self) -> Resources:

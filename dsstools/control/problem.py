@@ -9,7 +9,6 @@ from typing import Any
 
 import numpy as np
 
-from dsstools.errors import InputError
 from dsstools.model.algebra import Flags, Reals
 
 TOLERANCE = 1e-6
@@ -129,11 +128,3 @@ class Linear:
         count = self.voltages
         whole = np.column_stack([self.slope[:count], self.value[:count] - 1])
         return np.asarray(np.linalg.qr(whole, mode="r"))
-
-
-def require_band(vmin: float, vmax: float) -> None:
-    """Refuse limits that are no band of per-unit voltages."""
-    if not vmin < vmax:
-        raise InputError(f"vmin must be below vmax, but they are {vmin:g} and {vmax:g}")
-    if not (0 <= vmin < 2 and vmax <= 10):
-        raise InputError(f"give the limits in pu, such as 0.95 and 1.05, not {vmin:g} and {vmax:g}")

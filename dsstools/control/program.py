@@ -41,7 +41,7 @@ class Program:
         linear, change = self.linear, x - self.linear.at
         quantity, sign = self.rows % len(linear.value), np.where(self.is_upper, 1, -1)
         slack = cp.Variable(len(self.rows), nonneg=True) / 100  # Solvers work best near 1.
-        room = sign * linear.limits[self.rows] - self.margin + slack
+        headroom = sign * linear.limits[self.rows] - self.margin + slack
 
         def along(k: Indices) -> cp.Expression:
             value = linear.value[quantity[k]] + linear.slope[quantity[k]] @ change
@@ -49,10 +49,10 @@ class Program:
 
         constraints: list[cp.Constraint] = []
         if (k := np.flatnonzero(quantity < linear.voltages)).size:
-            constraints.append(100 * along(k) <= 100 * room[k])
+            constraints.append(100 * along(k) <= 100 * headroom[k])
         if (k := np.flatnonzero(quantity >= linear.voltages)).size:
             across = linear.sideways[quantity[k] - linear.voltages] @ change
-            constraints.append(cp.SOC(room[k], cp.vstack([along(k), across])))
+            constraints.append(cp.SOC(headroom[k], cp.vstack([along(k), across])))
         return slack, constraints
 
     def shortfall(self, beyond: cp.Expression) -> cp.Expression:

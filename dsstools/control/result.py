@@ -1,6 +1,5 @@
 """The set points of a control run, what OpenDSS made of them, and their files."""
 
-import os
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -9,16 +8,16 @@ import pandas as pd
 
 from dsstools import io
 from dsstools.errors import InputError, listing
+from dsstools.io.result import Folder, Result
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_TABLES = ("setpoints", "nodes", "violations", "history")
 SCRIPT, PICTURE = "setpoints.dss", "voltages.png"
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Control:
+class Control(Result):
     """Set points, and the voltages that OpenDSS gives with them. None is a prediction.
 
     Attributes:
@@ -29,6 +28,9 @@ class Control:
         script: The text of `setpoints.dss`.
         manifest: The limits, the controller, the number of `linearisations`, and the feeder.
     """
+
+    KIND = "control"
+    TABLES = ("setpoints", "nodes", "violations", "history")
 
     setpoints: pd.DataFrame
     nodes: pd.DataFrame
@@ -42,32 +44,21 @@ class Control:
         """Whether every limit holds."""
         return self.violations.empty
 
-    @property
-    def warnings(self) -> tuple[str, ...]:
-        """What was assumed or could not be done, a line each."""
-        return tuple(self.manifest["warnings"])
-
-    def save(self, path: str | os.PathLike[str], *, figure: "Figure | None" = None) -> None:
+    def save(self, path: Folder, *, figure: "Figure | None" = None) -> None:
         """Write the tables and `setpoints.dss` to a folder, and a figure as `voltages.png`."""
         with io.result_folder(path, self.manifest) as folder:
-            for name in _TABLES:
-                folder.table(name, getattr(self, name))
+            self._write(folder)
             folder.path(SCRIPT).write_text(self.script, encoding="utf-8")
             if figure is not None:
                 figure.savefig(folder.path(PICTURE))
 
     @classmethod
-    def read(cls, path: str | os.PathLike[str]) -> "Control":
-        """Open what `save` wrote."""
-        manifest = io.read_manifest(path)
-        if manifest.get("kind") != "control":
-            raise InputError(f"the result in {path} holds no set points")
+    def _fields(cls, path: Folder, manifest: dict[str, Any]) -> dict[str, Any]:
         try:
             script = Path(path, SCRIPT).read_text(encoding="utf-8")
         except (OSError, UnicodeError) as error:
             raise InputError(f"{SCRIPT} in {path} cannot be read: {error}") from None
-        tables = {name: io.read_table(path, name) for name in _TABLES}
-        return cls(**tables, script=script, manifest=manifest)
+        return {"script": script, **super()._fields(path, manifest)}
 
     def __repr__(self) -> str:
         table, facts = self.setpoints, self.manifest

@@ -126,10 +126,10 @@ class _Relaxation:
     def _pose(self) -> None:
         free, size = self._free, self._resources.size
         move = cp.Variable(len(free))
-        spread = sparse.csr_array(
+        scatter = sparse.csr_array(
             (size[free], (free, np.arange(len(free)))), (len(size), len(free))
         )
-        self._x = self.linear.at + spread @ move
+        self._x = self.linear.at + scatter @ move
         self._bounds = low, high = cp.Parameter(len(free)), cp.Parameter(len(free))
         program = Program(self._resources, self.linear, self._rows, self._margin[self._rows])
         objective, constraints = self._controller.pose(program, self._x)

@@ -5,10 +5,10 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from dsstools.control.limits import Watched
 from dsstools.control.loop import State
 from dsstools.control.plant import Plant
 from dsstools.control.problem import TOLERANCE
+from dsstools.limits import Watched
 from dsstools.model.algebra import Names, Reals
 
 _TRACED_NODES = 4
@@ -55,8 +55,8 @@ def history(plant: Plant, watched: Watched, states: Sequence[State]) -> pd.DataF
     counts = [len(part) for part in plant.resources.split(names)]
     quantities = np.repeat(["p_kw", "q_kvar", "tap"], counts)
     x[:, plant.resources.is_tap] += plant.tap_positions
-    spread = np.argsort(vm[0])[np.linspace(0, vm.shape[1] - 1, _TRACED_NODES).astype(int)]
-    traced = np.unique(np.r_[spread, vm[-1].argmin(), vm[-1].argmax()])
+    evenly = np.argsort(vm[0])[np.linspace(0, vm.shape[1] - 1, _TRACED_NODES).astype(int)]
+    traced = np.unique(np.r_[evenly, vm[-1].argmin(), vm[-1].argmax()])
     series = [(quantities[k], names[k], x[:, k]) for k in np.flatnonzero(np.ptp(x, axis=0))]
     series += [("vm_pu", watched.voltages[k], vm[:, k]) for k in traced]
     rows = [

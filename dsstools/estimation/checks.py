@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from dsstools.errors import InputError, listing
+from dsstools.errors import InputError, WarningText, listing
 from dsstools.estimation.fit import Fit, Window
 
 ESTIMATED, IDEAL, OPEN, NO_FLOW, TOO_NOISY = "estimated", "ideal", "open", "no flow", "too noisy"
@@ -36,9 +36,9 @@ def _two_valued(fit: Fit, share: np.ndarray, clear: np.ndarray) -> np.ndarray:
     return (energy < (2 * _CANCELLED) ** 2 * apparent2 @ share) & (energy < -2 * bend * largest)
 
 
-def line_notes(
+def line_warnings(
     fit: Fit, errors: np.ndarray, status: np.ndarray, names: np.ndarray, window: Window
-) -> list[str]:
+) -> list[WarningText]:
     """Name the lines that are unknown or doubtful. Refuse readings with the wrong sign."""
     found, z = status == ESTIMATED, fit.impedance
     share = window.weight / window.weight.sum()
@@ -53,21 +53,25 @@ def line_notes(
     misfitting = (
         (left > 10 * np.median(left[1:])) & (left > 0.05 * drop + _VISIBLE) & window.repeats
     )
-    findings = {
-        "cannot be identified, as no flow moves their voltage": status == NO_FLOW,
-        "cannot be identified, as noise hides the voltage drop": status == TOO_NOISY,
-        "have a standard error above 25 %": found & (errors > np.maximum(z, typical) / 4),
-        "have a negative impedance (a regulator, or a wrong bus or sign?)": negative,
-        "fit badly (a faulty meter, a tap change or a load with no meter?)": misfitting,
-    }
+    faults = [
+        ("no-flow", "cannot be identified, as no flow moves their voltage", status == NO_FLOW),
+        ("too-noisy", "cannot be identified, as noise hides the voltage drop", status == TOO_NOISY),
+        (
+            "uncertain",
+            "have a standard error above 25 %",
+            found & (errors > np.maximum(z, typical) / 4),
+        ),
+        ("negative", "have a negative impedance (a regulator, or a wrong bus or sign?)", negative),
+        ("misfit", "fit badly (a faulty meter, a tap change or a load with no meter?)", misfitting),
+    ]
     return [
-        f"these lines {finding}: {listing(names[which])}"
-        for finding, which in findings.items()
+        WarningText(f"line-{code}", f"these lines {words}: {listing(names[which])}")
+        for code, words, which in faults
         if which.any()
     ]
 
 
-def balance_notes(fit: Fit, window: Window) -> list[str]:
+def balance_warnings(fit: Fit, window: Window) -> list[WarningText]:
     """Compare the source's own meter, where it has one, with the loads and losses."""
     read = np.isfinite(window.power[0]) & (window.power[0] != 0)
     supplied, needed = window.power[0, read].sum(), (fit.flow[0] + window.power[0])[read].sum()
@@ -77,7 +81,8 @@ def balance_notes(fit: Fit, window: Window) -> list[str]:
     )
     if not total or (share := gap / total) < 0.05:
         return []
-    return [
+    words = (
         f"the source's power differs from the loads and losses by {share:.0%}: "
         "power that no meter reads makes the impedances wrong"
-    ]
+    )
+    return [WarningText("unmetered-power", words)]

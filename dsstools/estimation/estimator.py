@@ -2,7 +2,6 @@
 
 import math
 from collections import deque
-from collections.abc import Callable
 from dataclasses import replace
 from numbers import Integral
 from pathlib import Path
@@ -10,7 +9,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from dsstools.errors import InputError, listing, warn
+from dsstools.errors import InputError, WarningText, listing, warn
 from dsstools.estimation import checks, selection
 from dsstools.estimation.fit import MODELS, Fit, Window, standard_errors
 from dsstools.estimation.inputs import Readings, read_lines, read_one_reading, read_readings
@@ -20,10 +19,11 @@ from dsstools.estimation.matrices import (
     require_matrices_fit,
 )
 from dsstools.estimation.result import Estimate, base_ohm, by_bus
-from dsstools.estimation.sheet import Table
-from dsstools.estimation.topology import Tree, configurations, grow
+from dsstools.estimation.topology import RadialTree, configurations, grow
+from dsstools.io.sheet import Table
+from dsstools.parallel import Progress
 
-Progress = Callable[[int, int], None] | None
+Progress = Progress
 
 
 def estimate(
@@ -107,26 +107,37 @@ class Estimator:
         times, power, vm_pu = zip(*self._readings, strict=True)
         weight = self._discount ** np.arange(len(times))[::-1]
         window = Window(np.column_stack(power), np.column_stack(vm_pu) ** 2, weight)
-        notes = []
+        warnings = []
         if self._incomplete:
             count, when = len(self._incomplete), listing(self._incomplete, 3)
-            notes.append(f"left out {count} incomplete time step{'s' * (count > 1)}: {when}")
+            warnings.append(
+                WarningText(
+                    "incomplete-readings",
+                    f"left out {count} incomplete time step{'s' * (count > 1)}: {when}",
+                )
+            )
 
         ranking, switched = self._compare(window, progress)
         if switched and self._lossless:
-            notes.append(
-                f"the feeder seems to have been switched by time {times[switched]}, and earlier "
-                "readings spoil the fit: use a discount or a shorter window"
+            warnings.append(
+                WarningText(
+                    "switched",
+                    f"the feeder seems to have been switched by time {times[switched]}, and "
+                    "earlier readings spoil the fit: use a discount or a shorter window",
+                )
             )
         elif switched:
-            notes.append(
-                f"the feeder seems to have been switched by time {times[switched]}, so the "
-                f"{switched} readings before that are left out"
+            warnings.append(
+                WarningText(
+                    "switched",
+                    f"the feeder seems to have been switched by time {times[switched]}, so the "
+                    f"{switched} readings before that are left out",
+                )
             )
             window = window.since(switched)
             ranking, _ = self._compare(window, progress)
 
-        result = self._describe(ranking, window, times[-1], notes)
+        result = self._describe(ranking, window, times[-1], warnings)
         warn(result.warnings)
         return result
 
@@ -135,13 +146,15 @@ class Estimator:
         self._incomplete += readings.incomplete
         self._count += len(readings.times) + len(readings.incomplete)
 
-    def _fit(self, tree: Tree, window: Window) -> Fit:
+    def _fit(self, tree: RadialTree, window: Window) -> Fit:
         return MODELS[self._model](tree, self._direction(tree), window)
 
-    def _direction(self, tree: Tree) -> np.ndarray:
+    def _direction(self, tree: RadialTree) -> np.ndarray:
         return np.r_[0, self._grid.direction[tree.line[1:]]]
 
-    def _compare(self, window: Window, progress: Progress) -> tuple[selection.Ranking, int]:
+    def _compare(
+        self, window: Window, progress: Progress
+    ) -> tuple[selection.ConfigurationFits, int]:
         """Rank the configurations, and find the first reading since the last switching."""
         misfits, pairs, buses = [], [], len(self._grid.buses)
         # One reading fits every configuration exactly, and only the signs choose among them.
@@ -156,7 +169,11 @@ class Estimator:
         return ranking, selection.last_switching(np.array(pairs), buses)
 
     def _describe(
-        self, ranking: selection.Ranking, window: Window, time: str, notes: list[str]
+        self,
+        ranking: selection.ConfigurationFits,
+        window: Window,
+        time: str,
+        warnings: list[WarningText],
     ) -> Estimate:
         grid, tree = self._grid, self._trees[ranking.best]
         fit, direction = self._fit(tree, window), self._direction(tree)
@@ -165,15 +182,26 @@ class Estimator:
         lines = self._line_table(fit, errors, status, ranking)
 
         if not window.repeats:
-            notes.append("one reading fits any configuration, and gives no standard errors")
-        elif not lines["closed_certain"].all():
-            notes.append(
-                f"the readings cannot tell {ranking.plausible.sum()} configurations apart, so "
-                f"these switches are in doubt: {listing(lines.index[~lines['closed_certain']])}"
+            warnings.append(
+                WarningText(
+                    "one-reading",
+                    "one reading fits any configuration, and gives no standard errors",
+                )
             )
-        notes += checks.line_notes(fit, errors, status, np.array(grid.lines)[tree.line], window)
+        elif not lines["closed_certain"].all():
+            warnings.append(
+                WarningText(
+                    "switches-in-doubt",
+                    f"the readings cannot tell {ranking.plausible.sum()} configurations apart, "
+                    "so these switches are in doubt: "
+                    f"{listing(lines.index[~lines['closed_certain']])}",
+                )
+            )
+        warnings += checks.line_warnings(
+            fit, errors, status, np.array(grid.lines)[tree.line], window
+        )
         if not self._lossless:
-            notes += checks.balance_notes(fit, window)
+            warnings += checks.balance_warnings(fit, window)
 
         unknown = np.isin(status, (checks.NO_FLOW, checks.TOO_NOISY))
         impedance = np.where(unknown, 0, fit.impedance) * direction
@@ -198,12 +226,12 @@ class Estimator:
             time=time,
             readings_used=len(window.weight),
             readings_incomplete=len(self._incomplete),
-            warnings=tuple(notes),
+            warnings=tuple(warnings),
             _inputs=self._inputs,
         )
 
     def _line_table(
-        self, fit: Fit, errors: np.ndarray, status: np.ndarray, ranking: selection.Ranking
+        self, fit: Fit, errors: np.ndarray, status: np.ndarray, ranking: selection.ConfigurationFits
     ) -> pd.DataFrame:
         grid, count = self._grid, len(self._grid.lines)
         position = np.zeros(count, int)
@@ -232,7 +260,7 @@ class Estimator:
         }
         return pd.DataFrame(columns, pd.Index(grid.lines, name="line"))
 
-    def _candidate_table(self, ranking: selection.Ranking) -> pd.DataFrame:
+    def _candidate_table(self, ranking: selection.ConfigurationFits) -> pd.DataFrame:
         order = np.argsort(ranking.residual, kind="stable")
         opened = [[self._grid.lines[line] for line in self._trees[at].opened] for at in order]
         columns = {

@@ -17,7 +17,7 @@ from scipy.sparse import csr_array
 from scipy.sparse.linalg import splu
 from scipy.special import chdtri
 
-from dsstools.estimation.topology import Tree
+from dsstools.estimation.topology import RadialTree
 
 RESOLUTION = 1e-8  # a squared voltage that is wrong by less counts as right
 _NO_FLOW = 1e-8  # of the feeder's power: less is round-off
@@ -50,14 +50,14 @@ class Window:
 class Fit:
     """The impedances of one configuration, and what they leave unexplained."""
 
-    tree: Tree
+    tree: RadialTree
     impedance: np.ndarray  # z, or 0 where there is no flow to find it from
     flow: np.ndarray  # S
     slope: np.ndarray  # 2·Re(conj(u)·S), or 0 where it is only round-off
     residual: np.ndarray  # the drop that was read, less the model's
 
 
-def fit_branch_flow(tree: Tree, direction: np.ndarray, window: Window) -> Fit:
+def fit_branch_flow(tree: RadialTree, direction: np.ndarray, window: Window) -> Fit:
     """Fit the exact equations in one sweep from the leaves, each line to its own drop.
 
     When a line's turn comes, the losses behind it are known, and so is S. Making its residual
@@ -82,7 +82,7 @@ def fit_branch_flow(tree: Tree, direction: np.ndarray, window: Window) -> Fit:
     return Fit(tree, impedance, flow, slopes, residual)
 
 
-def fit_lindistflow(tree: Tree, direction: np.ndarray, window: Window) -> Fit:
+def fit_lindistflow(tree: RadialTree, direction: np.ndarray, window: Window) -> Fit:
     """Solve Xu's least squares (10) by its normal equations.
 
     An entry of ΨᵀΨ is the number of buses behind both lines times the product of their slopes.
@@ -109,7 +109,7 @@ def fit_lindistflow(tree: Tree, direction: np.ndarray, window: Window) -> Fit:
     return Fit(tree, impedance, flow, slope, residual)
 
 
-MODELS: dict[str, Callable[[Tree, np.ndarray, Window], Fit]] = {
+MODELS: dict[str, Callable[[RadialTree, np.ndarray, Window], Fit]] = {
     "branchflow": fit_branch_flow,
     "lindistflow": fit_lindistflow,
 }

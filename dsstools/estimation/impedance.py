@@ -5,18 +5,18 @@ phase that is the paper's I²·R + j·I²·X. For several it fixes one factor on
 one on its X matrix.
 """
 
-import difflib
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 
-from dsstools.errors import listing, warn
-from dsstools.estimation.sheet import Sheet, Table, read_sheet
+from dsstools.errors import WarningText, did_you_mean, listing, warn
 from dsstools.feeder.feeder import Feeder
 from dsstools.feeder.loading import run_script, script_of
+from dsstools.io.sheet import Sheet, Table, read_sheet
 from dsstools.model.algebra import Complexes, Indices, Reals
+from dsstools.script import extend_script
 
 _VALUES = ("p1_kw", "q1_kvar", "vm1_pu", "p2_kw", "q2_kvar", "vm2_pu")
 _COLUMNS = ("r_factor", "x_factor", "r_factor_error", "x_factor_error", "readings", "status")
@@ -66,17 +66,27 @@ def correct_impedances(feeder: Feeder, measurements: Table) -> Feeder:
         _edit(lines[name], r, x, feeder.conditions["frequency_hz"])
         for name, r, x in zip(found.index, found["r_factor"], found["x_factor"], strict=True)
     ]
-    notes = [
-        f"{listing(names, 4)}: {status}"
+    warnings = [
+        WarningText("line-not-corrected", f"{listing(names, 4)}: {status}")
         for status, names in table.groupby("status").groups.items()
         if status != _CORRECTED
     ]
     held = feeder.conditions["hold_unsupported"]
-    corrected = run_script(script.extended(edits), feeder.name, hold_unsupported=held)
-    notes += [note for note in corrected.warnings if note not in feeder.warnings]
-    warn(notes)
-    record = [f"measurements set the impedance of {listing(found.index, 4)}"] if edits else []
-    return replace(corrected, warnings=tuple(dict.fromkeys([*corrected.warnings, *record, *notes])))
+    corrected = run_script(extend_script(script, edits), feeder.name, hold_unsupported=held)
+    warnings += [text for text in corrected.warnings if text not in feeder.warnings]
+    warn(warnings)
+    record = (
+        [
+            WarningText(
+                "lines-corrected", f"measurements set the impedance of {listing(found.index, 4)}"
+            )
+        ]
+        if edits
+        else []
+    )
+    return replace(
+        corrected, warnings=tuple(dict.fromkeys([*corrected.warnings, *record, *warnings]))
+    )
 
 
 def _tabulate(feeder: Feeder, measurements: Table) -> tuple[pd.DataFrame, dict[str, _Line]]:
@@ -190,8 +200,7 @@ def _line(feeder: Feeder, sheet: Sheet, name: str, row: int) -> _Line:
     elements = feeder.network.elements
     (found,) = np.nonzero(elements.names == name)
     if not found.size:
-        near = difflib.get_close_matches(name, elements.names[elements.kinds == "line"], cutoff=0.8)
-        hint = f". Did you mean {' or '.join(near)}?" if near else ""
+        hint = did_you_mean(name, elements.names[elements.kinds == "line"])
         raise sheet.refuse(row, f"{feeder.name} has no {name} in service{hint}")
     own = np.flatnonzero(elements.conductors.element == found[0])
     primitive, n = elements.primitive[own][:, own].toarray(), len(own) // 2

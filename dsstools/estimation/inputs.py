@@ -1,15 +1,14 @@
 """The two tables that a user brings: the lines, and the readings."""
 
-import difflib
 import re
 from dataclasses import dataclass
 
 import numpy as np
 
-from dsstools.errors import InputError, listing
-from dsstools.estimation.sheet import Sheet, Table, as_text, read_sheet
+from dsstools.errors import InputError, did_you_mean, listing
 from dsstools.estimation.times import time_steps
-from dsstools.estimation.topology import Grid
+from dsstools.estimation.topology import LineGraph
+from dsstools.io.sheet import Sheet, Table, as_text, read_sheet
 
 _VALUES = ("p_kw", "q_kvar", "vm_pu")
 _PLAIN = re.compile(r"|0([.,]0*)?|-|n|no|f|false|none|nan?|n/a|line|fixed|nein|non|falsch|faux")
@@ -30,7 +29,7 @@ class Readings:
     incomplete: list[str]  # the times that were left out
 
 
-def read_lines(table: Table, source: object) -> Grid:
+def read_lines(table: Table, source: object) -> LineGraph:
     """Read `line,from_bus,to_bus,r_over_x,switch`, of which the last may be absent."""
     sheet = read_sheet(table, "lines", ("line", "from_bus", "to_bus", "r_over_x"), ("switch",))
     lines, starts, ends = (_names(sheet, column) for column in ("line", "from_bus", "to_bus"))
@@ -48,19 +47,23 @@ def read_lines(table: Table, source: object) -> Grid:
 
     buses = list(dict.fromkeys(bus for pair in pairs for bus in pair))
     if (root := as_text(source).lower()) not in buses:
-        raise InputError(f"the source {root} is not a bus of {sheet.name}{_hint(root, buses)}")
+        raise InputError(
+            f"the source {root} is not a bus of {sheet.name}{did_you_mean(root, buses)}"
+        )
     buses.sort(key=lambda bus: bus != root)
     number = {bus: at for at, bus in enumerate(buses)}
-    return Grid(buses, lines, np.array([[number[a], number[b]] for a, b in pairs]), ratio, switch)
+    return LineGraph(
+        buses, lines, np.array([[number[a], number[b]] for a, b in pairs]), ratio, switch
+    )
 
 
-def read_readings(table: Table, grid: Grid, date_order: str | None = None) -> Readings:
+def read_readings(table: Table, grid: LineGraph, date_order: str | None = None) -> Readings:
     """Read `time,bus,p_kw,q_kvar,vm_pu`, and keep the time steps at which every bus was read."""
     sheet = read_sheet(table, "readings", ("time", "bus", *_VALUES))
     return _arrange(sheet, grid, *time_steps(sheet, date_order))
 
 
-def read_one_reading(table: Table, grid: Grid, time: str) -> Readings:
+def read_one_reading(table: Table, grid: LineGraph, time: str) -> Readings:
     """Read `bus,p_kw,q_kvar,vm_pu` at one instant, which is `time` unless the table says."""
     sheet = read_sheet(table, "readings", ("bus", *_VALUES), ("time",))
     codes, times = sheet.texts("time")
@@ -69,7 +72,7 @@ def read_one_reading(table: Table, grid: Grid, time: str) -> Readings:
     return _arrange(sheet, grid, codes, [times[0] or time])
 
 
-def _arrange(sheet: Sheet, grid: Grid, step: np.ndarray, times: list[str]) -> Readings:
+def _arrange(sheet: Sheet, grid: LineGraph, step: np.ndarray, times: list[str]) -> Readings:
     bus, values = _bus_numbers(sheet, grid), sheet.numbers(*_VALUES)
     if np.isinf(values).any():
         raise sheet.refuse(int(np.isinf(values).any(axis=0).argmax()), "a value is infinite")
@@ -127,18 +130,13 @@ def _switches(sheet: Sheet) -> np.ndarray:
     return np.array(flags)[codes]
 
 
-def _bus_numbers(sheet: Sheet, grid: Grid) -> np.ndarray:
+def _bus_numbers(sheet: Sheet, grid: LineGraph) -> np.ndarray:
     codes, names = sheet.texts("bus")
     number = {bus: at for at, bus in enumerate(grid.buses)}
     buses = np.array([number.get(name.lower(), -1) for name in names])[codes]
     if buses.min() < 0:
         name = names[codes[row := int(buses.argmin())]]
         raise sheet.refuse(
-            row, f"unknown bus '{name}': no line ends there{_hint(name, grid.buses)}"
+            row, f"unknown bus '{name}': no line ends there{did_you_mean(name, grid.buses)}"
         )
     return buses
-
-
-def _hint(name: str, buses: list[str]) -> str:
-    near = difflib.get_close_matches(name.lower(), buses)
-    return f". Did you mean {' or '.join(near)}?" if near else ""

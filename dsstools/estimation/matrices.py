@@ -5,8 +5,8 @@ from scipy.sparse import block_array, coo_array, diags_array, eye_array
 from scipy.sparse.linalg import splu
 
 from dsstools.errors import InputError
-from dsstools.estimation.topology import Tree
-from dsstools.io.room import available_memory, human_size
+from dsstools.estimation.topology import RadialTree
+from dsstools.io.capacity import available_memory, human_size
 
 _PANEL = 64
 
@@ -22,7 +22,7 @@ def require_matrices_fit(buses: int) -> None:
 
 
 def lossless_sensitivities(
-    tree: Tree, impedance: np.ndarray, squared: np.ndarray
+    tree: RadialTree, impedance: np.ndarray, squared: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """d|V|/dP and d|V|/dQ of LinDistFlow: R and X of equations (2) and (3), over 2|V|."""
     magnitude = np.sqrt(squared)[:, None]
@@ -30,7 +30,7 @@ def lossless_sensitivities(
 
 
 def ac_sensitivities(
-    tree: Tree, impedance: np.ndarray, flow: np.ndarray, squared: np.ndarray
+    tree: RadialTree, impedance: np.ndarray, flow: np.ndarray, squared: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """The exact d|V|/dP and d|V|/dQ between positions, with every other injection held.
 

@@ -1,32 +1,40 @@
 """An estimate, and its files."""
 
-import os
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from dsstools.errors import InputError
-from dsstools.estimation.topology import Grid, grow
-from dsstools.io import Layout, read_manifest, read_matrices, read_table, result_folder
+from dsstools.errors import InputError, WarningText
+from dsstools.estimation.topology import LineGraph, grow
+from dsstools.io import (
+    Layout,
+    ResultFolder,
+    read_matrices,
+    read_table,
+)
 from dsstools.io.manifest import listed_files
+from dsstools.io.result import Folder, Result
 
-_TABLES = ("lines", "candidates")
 _MATRICES = ("dvm_dp", "dvm_dq")
 _FACTS = ("source", "base_kv", "model", "discount", "time", "readings_used", "readings_incomplete")
 _UNITS = {"dvm_dp": "pu/kW", "dvm_dq": "pu/kvar", "power": "three-phase total, injected"}
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class Estimate:
+class Estimate(Result):
     """Line impedances, switch states and voltage sensitivities found from readings.
 
     `lines` has a row for each line, and `candidates` one for each radial configuration, the best
     first. `dvm_dp` and `dvm_dq` are buses × buses, without the source, in pu per kW and kvar of
     three-phase injection at the reading of `time`. What the readings do not identify is NaN.
     """
+
+    KIND = "estimate"
+    TABLES = ("lines", "candidates")
 
     lines: pd.DataFrame = field(repr=False)
     candidates: pd.DataFrame = field(repr=False)
@@ -39,8 +47,14 @@ class Estimate:
     time: str
     readings_used: int
     readings_incomplete: int
-    warnings: tuple[str, ...]
+    warnings: tuple[WarningText, ...] = field()
     _inputs: tuple[Path, ...] = field(default=(), repr=False)
+
+    @cached_property
+    def manifest(self) -> dict[str, Any]:  # type: ignore[override]
+        """The units, the facts of the fit and the warnings."""
+        facts = {key: getattr(self, key) for key in _FACTS}
+        return {"kind": self.KIND, "units": _UNITS, "warnings": list(self.warnings), **facts}
 
     @property
     def open_switches(self) -> list[str]:
@@ -57,33 +71,26 @@ class Estimate:
         """Xu's X: the lossless d|V|²/dQ, in pu² per kvar."""
         return self._shared_paths("x_ohm")
 
-    def save(self, path: str | os.PathLike[str]) -> None:
+    def save(self, path: Folder) -> None:
         """Write `lines.csv`, `candidates.csv`, `dvm_dp.csv`, `dvm_dq.csv` and `manifest.json`."""
         replaced = [Path(path, name).resolve() for name in listed_files(Path(path))]
         if lost := [file for file in self._inputs if file in replaced]:
             raise InputError(
                 f"saving to {path} would replace the input {lost[0].name}: choose another folder"
             )
-        manifest = {"kind": "estimate", "units": _UNITS, "warnings": self.warnings}
+        super().save(path)
+
+    def _write(self, folder: ResultFolder) -> None:
+        super()._write(folder)
         matrices = {name: getattr(self, name).to_numpy() for name in _MATRICES}
         layout = Layout(self.dvm_dp.index, self.dvm_dp.columns)
-        with result_folder(path, manifest | {key: getattr(self, key) for key in _FACTS}) as folder:
-            for name in _TABLES:
-                folder.table(name, getattr(self, name))
-            folder.matrices("csv", dict.fromkeys(matrices, layout), [matrices])
+        folder.matrices("csv", dict.fromkeys(matrices, layout), [matrices])
 
     @classmethod
-    def read(cls, path: str | os.PathLike[str]) -> "Estimate":
-        """Open an estimate that `save` wrote."""
-        manifest = read_manifest(path)
-        if manifest.get("kind") != "estimate":
-            raise InputError(f"the result in {path} is not an estimate")
-        return cls(
-            **{name: read_table(path, name) for name in _TABLES},
-            **read_matrices(path),
-            **{key: manifest[key] for key in _FACTS},
-            warnings=tuple(manifest["warnings"]),
-        )
+    def _fields(cls, path: Folder, manifest: dict[str, Any]) -> dict[str, Any]:
+        tables = {name: read_table(path, name) for name in cls.TABLES} | read_matrices(path)
+        facts = {key: manifest[key] for key in _FACTS}
+        return {**tables, **facts, "warnings": tuple(manifest["warnings"])}
 
     def _shared_paths(self, column: str) -> pd.DataFrame:
         closed, buses = (
@@ -92,7 +99,7 @@ class Estimate:
         )
         ends = np.column_stack([buses.get_indexer(closed[end]) for end in ("from_bus", "to_bus")])
         ratio, switch = closed["r_over_x"].to_numpy(), closed["switch"].to_numpy()
-        tree = grow(Grid(list(buses), list(closed.index), ends, ratio, switch), ())
+        tree = grow(LineGraph(list(buses), list(closed.index), ends, ratio, switch), ())
         per_unit = closed[column].to_numpy()[tree.line] / base_ohm(self.base_kv)
         return by_bus(tree.sum_shared(2 * per_unit), tree.bus, list(buses))
 

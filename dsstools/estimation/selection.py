@@ -12,7 +12,7 @@ _CONFIDENCE = 0.999
 
 
 @dataclass(frozen=True)
-class Ranking:
+class ConfigurationFits:
     """How well each configuration fits."""
 
     residual: np.ndarray  # equation (17) over the sum of the weights, in pu²
@@ -34,7 +34,7 @@ def misfit(fit: Fit, *, physical: bool) -> np.ndarray:
     return np.linalg.norm(at_buses, axis=0)
 
 
-def rank(misfits: np.ndarray, window: Window, buses: int) -> Ranking:
+def rank(misfits: np.ndarray, window: Window, buses: int) -> ConfigurationFits:
     """Rank configurations by their (configurations, readings) misfits.
 
     One is ruled out if it is worse reading after reading (a paired t-test), or far worse on the
@@ -44,14 +44,14 @@ def rank(misfits: np.ndarray, window: Window, buses: int) -> Ranking:
     residual = misfits @ share
     best = int(residual.argmin())
     if not window.repeats:
-        return Ranking(residual, np.ones(len(residual), bool), best)
+        return ConfigurationFits(residual, np.ones(len(residual), bool), best)
     excess = residual - residual[best]
     scatter = (misfits - misfits[best] - excess[:, None]) ** 2 @ share
     steadily = excess > stdtrit(freedom, _CONFIDENCE) * np.sqrt(scatter / freedom)
     degrees = freedom * min(buses, 10)  # the residuals of neighbours are far from independent
     greatly = residual > residual[best] * max(2, fdtri(degrees, degrees, _CONFIDENCE) ** 0.5)
     ruled_out = (steadily | greatly) & (excess > RESOLUTION * buses**0.5)
-    return Ranking(residual, ~ruled_out, best)
+    return ConfigurationFits(residual, ~ruled_out, best)
 
 
 def pair_misfit(fit: Fit) -> np.ndarray:

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from dsstools.errors import InputError
-from dsstools.estimation.sheet import Sheet
+from dsstools.io.sheet import Sheet
 
 DATE_ORDERS = ("dmy", "mdy")
 

@@ -4,16 +4,15 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy.sparse import coo_array
-from scipy.sparse.csgraph import connected_components
 
 from dsstools.errors import InputError, listing
+from dsstools.model.graph import components
 
 MOST_CONFIGURATIONS = 1000
 
 
 @dataclass(frozen=True)
-class Grid:
+class LineGraph:
     """What is known beforehand. Bus 0 is the source."""
 
     buses: list[str]
@@ -41,7 +40,7 @@ class Grid:
 
 
 @dataclass(frozen=True)
-class Tree:
+class RadialTree:
     """One configuration, with its buses in depth-first order from the source at position 0.
 
     The line at position j feeds the bus at j, so the buses behind it are j to j + size[j].
@@ -89,7 +88,7 @@ class Tree:
         return shared
 
 
-def grow(grid: Grid, opened: tuple[int, ...]) -> Tree:
+def grow(grid: LineGraph, opened: tuple[int, ...]) -> RadialTree:
     """The tree that is left when these lines are open. They must leave no loop."""
     rows: list[tuple[int, int, int, int]] = []
     waiting = [(0, -1, 0, 0)]
@@ -101,10 +100,10 @@ def grow(grid: Grid, opened: tuple[int, ...]) -> Tree:
             if line != arrival and line not in opened
         ]
         rows.append(row)
-    return Tree(opened, *np.array(rows).T)
+    return RadialTree(opened, *np.array(rows).T)
 
 
-def configurations(grid: Grid) -> list[tuple[int, ...]]:
+def configurations(grid: LineGraph) -> list[tuple[int, ...]]:
     """Every set of switches that, opened, leaves the feeder radial with all its buses fed.
 
     Closing an open switch makes one loop, and opening another switch on that loop gives another
@@ -137,24 +136,23 @@ def configurations(grid: Grid) -> list[tuple[int, ...]]:
     return sorted(found)
 
 
-def require_radial(grid: Grid, opened: tuple[int, ...]) -> None:
+def require_radial(grid: LineGraph, opened: tuple[int, ...]) -> None:
     """Raise `InputError` unless opening just these lines leaves a tree."""
     _require_connected(grid, opened)
     if loops := len(_spare_switches(grid)) - len(opened):
         raise InputError(f"the feeder is not radial: {loops} more of its switches must be open")
 
 
-def _require_connected(grid: Grid, opened: tuple[int, ...]) -> None:
+def _require_connected(grid: LineGraph, opened: tuple[int, ...]) -> None:
     count, ends = len(grid.buses), np.delete(grid.ends, opened, axis=0)
-    links = coo_array((np.ones(len(ends)), tuple(ends.T)), shape=(count, count))
-    island = connected_components(links.tocsr(), directed=False)[1]
+    island = components(count, *ends.T)
     if cut_off := [grid.buses[bus] for bus in np.flatnonzero(island != island[0])]:
         raise InputError(
             f"these buses are not connected to the source {grid.buses[0]}: {listing(cut_off)}"
         )
 
 
-def _spare_switches(grid: Grid) -> tuple[int, ...]:
+def _spare_switches(grid: LineGraph) -> tuple[int, ...]:
     """The open switches of one configuration, by Kruskal's method with the plain lines first."""
     leader = list(range(len(grid.buses)))
 
@@ -179,7 +177,7 @@ def _spare_switches(grid: Grid) -> tuple[int, ...]:
     return tuple(spare)
 
 
-def _loops(grid: Grid, opened: tuple[int, ...]) -> dict[int, frozenset[int]]:
+def _loops(grid: LineGraph, opened: tuple[int, ...]) -> dict[int, frozenset[int]]:
     """For each open switch, the switches on the loop that it would close, itself included."""
     tree = grow(grid, opened)
     position = np.argsort(tree.bus)

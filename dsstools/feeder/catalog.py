@@ -1,13 +1,12 @@
 """Turn a path or a feeder's name into the script to run."""
 
-import difflib
 import os
 import re
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from dsstools.errors import InputError, listing
+from dsstools.errors import InputError, did_you_mean, listing
 from dsstools.feeder.download import Download, UnavailableError
 from dsstools.feeder.synthetic.script import LEAST_NODES, MOST_NODES, synthetic_script
 
@@ -156,7 +155,7 @@ def _master_among(scripts: list[Path]) -> Path:
 
 
 def _outermost(scripts: list[Path]) -> list[Path]:
-    from dsstools.opendss.script.encoding import decode
+    from dsstools.io.encoding import decode
 
     calls = {}
     for path in scripts:
@@ -176,6 +175,5 @@ def _not_found(given: str, path: Path) -> str:
         return f"the folder {given} holds no .dss file: name the feeder's master file"
     files = {script.name.lower(): str(script) for script in _scripts_in(path.parent)}
     known = files | {name: name for name in (*_entries(), _SYNTHETIC)}
-    near = [known[key] for key in difflib.get_close_matches(path.name.lower(), known)]
-    hint = f"Did you mean {' or '.join(near)}? " if near else ""
-    return f"there is no file or feeder named {given}.\n{hint}`dsstools feeders` lists the names."
+    hint = did_you_mean(path.name, known) or "."
+    return f"there is no file or feeder named {given}{hint}\n`dsstools feeders` lists the names."

@@ -8,9 +8,10 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from dsstools.errors import InputError, WarningText
 from dsstools.model.equations import Equations
 from dsstools.model.network import Network, OperatingPoint
-from dsstools.opendss.script import Script
+from dsstools.script import Script
 
 
 class LabelledMatrix(NamedTuple):
@@ -33,18 +34,18 @@ class Feeder:
 
     Attributes:
         name: The name or path that it was loaded by.
-        warnings: One line for each repair, assumption, or thing that looks wrong.
+        warnings: One line for each repair, assumption, or thing that looks wrong, with its `code`.
         conditions: The engine's mode, hour, load multiplier and frequency.
     """
 
     name: str
-    warnings: tuple[str, ...]
+    warnings: tuple[WarningText, ...]
     conditions: dict[str, Any]
     network: Network
     point: OperatingPoint
     dead_nodes: tuple[str, ...]
     script: Script | None  # rebuilds this state in OpenDSS, if anything can
-    passing: tuple[str, ...] = ()  # the warnings that hold at this operating point only
+    point_warnings: tuple[WarningText, ...] = ()  # those that hold at this operating point only
 
     @cached_property
     def equations(self) -> Equations:
@@ -110,11 +111,11 @@ class Feeder:
         as a column.
         """
         network = self.network
-        holders = network.devices.names[network.pv_buses.device[self.equations.regulating]]
+        pv_buses = network.devices.names[network.pv_buses.device[self.equations.regulating]]
 
         def axis(parts: tuple[str, str], extra: str) -> pd.Index:
             pairs = [(node, part) for node in network.nodes.labels for part in parts]
-            pairs += [(name, extra) for name in holders]
+            pairs += [(name, extra) for name in pv_buses]
             return pd.MultiIndex.from_tuples(pairs, names=["node", "part"])
 
         rows, columns = axis(("i_re", "i_im"), "vm"), axis(("v_re", "v_im"), "q")
@@ -161,3 +162,9 @@ class Feeder:
             f"<Feeder {self.name}: {network.size} nodes, {len(network.devices.names)} loads and "
             f"DERs, {network.taps.regulated.sum()} regulated taps, {len(self.warnings)} warnings>"
         )
+
+
+def require_feeder(feeder: object) -> None:
+    """Refuse anything else that is given in a feeder's place."""
+    if not isinstance(feeder, Feeder):
+        raise InputError(f"expected a feeder from dsstools.load, not a {type(feeder).__name__}")

@@ -4,18 +4,18 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from dsstools.errors import listing
+from dsstools.errors import WarningText, about, listing
+from dsstools.extract.snapshot import Snapshot
 from dsstools.model.algebra import Names
 from dsstools.model.corners import on_corners
 from dsstools.model.inverters import Inverters
 from dsstools.model.network import Network, OperatingPoint
-from dsstools.opendss.snapshot import Snapshot
 
 _ROOT_3 = np.sqrt(3)
 
 
-def circuit_findings(network: Network, snapshot: Snapshot) -> list[str]:
-    """A line for each kind of finding that holds at any operating point."""
+def circuit_warnings(network: Network, snapshot: Snapshot) -> list[WarningText]:
+    """A line for each kind of fault that holds at any operating point."""
     lines = snapshot.tables["line"]
     frequency = snapshot.conditions["frequency_hz"]
     other = lines["BaseFreq"] != frequency
@@ -23,52 +23,68 @@ def circuit_findings(network: Network, snapshot: Snapshot) -> list[str]:
     return _lines(
         (
             network.nodes.labels[network.floating],
+            "floating",
             "floating, with no path to ground: a node-to-ground injection has no practical "
             "meaning there, so use the inputs pbus or ppair and the output vll",
         ),
         (
             lines.names[other],
+            "line-frequency",
             f"line data for {given} Hz is solved at {frequency:g} Hz: if that is not meant, "
             "give --frequency",
         ),
     )
 
 
-def point_findings(network: Network, point: OperatingPoint) -> list[str]:
-    """A line for each kind of finding that holds at this operating point."""
+def point_warnings(network: Network, point: OperatingPoint) -> list[WarningText]:
+    """A line for each kind of fault that holds at this operating point."""
     return _lines(
-        *_voltage_findings(network, point),
+        *_voltage_faults(network, point),
         (
             _without_vars(network, point),
+            "no-spare-vars",
             "no vars for volt-var, since the watts fill the kVA rating and the curve scales "
             "what is left (RefReactivePower=VARAVAL)",
         ),
-        (on_corners(network, point), "on a corner of its curve, so the derivative is one-sided"),
+        (
+            on_corners(network, point),
+            "corner",
+            "on a corner of its curve, so the derivative is one-sided",
+        ),
     )
 
 
-def _lines(*found: tuple[Names, str]) -> list[str]:
-    return [f"{listing(names, 4)}: {what}" for names, what in found if len(names)]
+def _lines(*found: tuple[Names, str, str]) -> list[WarningText]:
+    return [text for kind in found for text in about(*kind)]
 
 
-def _voltage_findings(network: Network, point: OperatingPoint) -> Iterator[tuple[Names, str]]:
+def _voltage_faults(network: Network, point: OperatingPoint) -> Iterator[tuple[Names, str, str]]:
     nodes, devices = network.nodes, network.devices
     highest = np.zeros(len(network.buses.names))
     grounded_vm = np.abs(point.voltage) / nodes.base_v * ~network.floating
     np.maximum.at(highest, nodes.bus, grounded_vm)
     off = _off_by_root_3(highest)
-    yield network.buses.names[off], "the voltage base looks off by √3: bases are line to line"
+    yield (
+        network.buses.names[off],
+        "base-root-3",
+        "the voltage base looks off by √3: bases are line to line",
+    )
     odd = ~off & (highest > 0) & ((highest < 0.7) | (highest > 1.3))
-    yield network.buses.names[odd], "the voltage is more than 30 % from its base"
+    yield network.buses.names[odd], "far-from-base", "the voltage is more than 30 % from its base"
 
     branches = devices.branches
     v, (low, high) = branches.per_unit(point.voltage), devices.band[branches.device].T
     live = (point.power[branches.device] != 0) & (v > 0.01)
     misrated = np.unique(branches.device[live & _off_by_root_3(v)])
-    yield devices.names[misrated], "the rated kV looks off by √3, or is given before phases"
+    yield (
+        devices.names[misrated],
+        "rating-root-3",
+        "the rated kV looks off by √3, or is given before phases",
+    )
     outside = np.setdiff1d(branches.device[live & ((v <= low) | (v > high))], misrated)
     yield (
         devices.names[outside],
+        "outside-band",
         "outside the band from vminpu to vmaxpu, where OpenDSS changes the model, as we do",
     )
 

@@ -6,12 +6,12 @@ from typing import TYPE_CHECKING, Any
 
 from dsstools.errors import InputError, warn
 from dsstools.feeder.catalog import locate
-from dsstools.opendss.script import DEFAULT_LIMITS, Limits, Script, read_script, script_from_text
 from dsstools.opendss.session import Session, warm_up
+from dsstools.script import DEFAULT_LIMITS, Limits, Script, read_script, script_from_text
 
 if TYPE_CHECKING:
+    from dsstools.extract.snapshot import Snapshot
     from dsstools.feeder.feeder import Feeder
-    from dsstools.opendss.snapshot import Snapshot
 
 
 def load(
@@ -37,14 +37,8 @@ def load(
         NoSolutionError: The power flow has no solution.
     """
     warm_up()
-    location = locate(feeder)
-    after = [*location.commands, *([commands] if isinstance(commands, str) else commands)]
-    options: dict[str, Any] = {"commands": after, "frequency": frequency, "limits": limits}
-    if location.master is not None:
-        script = read_script(location.master, **options)
-    else:
-        script = script_from_text(location.text or "", **options)
-    loaded = run_script(script, location.name, hold_unsupported=hold_unsupported)
+    name, script = find_script(feeder, commands=commands, frequency=frequency, limits=limits)
+    loaded = run_script(script, name, hold_unsupported=hold_unsupported)
     warn(loaded.warnings)
     return loaded
 
@@ -67,6 +61,17 @@ def from_opendss(
     return loaded
 
 
+def find_script(
+    feeder: str | os.PathLike[str], *, commands: str | Sequence[str] = (), **options: Any
+) -> tuple[str, Script]:
+    """A feeder's name, and its screened script. The options are those of `read_script`."""
+    location = locate(feeder)
+    after = [*location.commands, *([commands] if isinstance(commands, str) else commands)]
+    if location.master is not None:
+        return location.name, read_script(location.master, commands=after, **options)
+    return location.name, script_from_text(location.text or "", commands=after, **options)
+
+
 def run_script(script: Script, name: str | None, *, hold_unsupported: bool = False) -> "Feeder":
     """The feeder that a script leaves. Its warnings are kept, and not given."""
     with Session(script) as session:
@@ -75,27 +80,27 @@ def run_script(script: Script, name: str | None, *, hold_unsupported: bool = Fal
 
 def read_session(session: Session, name: str | None, *, hold_unsupported: bool = False) -> "Feeder":
     """The feeder at the session's present state. Its `script` gives the state at the start."""
+    from dsstools.extract.circuit import build_circuit
     from dsstools.feeder.feeder import Feeder
-    from dsstools.feeder.findings import circuit_findings, point_findings
-    from dsstools.opendss.extract.circuit import build_circuit
+    from dsstools.feeder.findings import circuit_warnings, point_warnings
 
     snapshot = session.call(_snapshot)
     circuit = build_circuit(snapshot, hold_unsupported=hold_unsupported)
     live = set(circuit.network.nodes.labels)
     every = dict.fromkeys([*snapshot.labels, *session.dead_nodes])
     dead = tuple(label for label in every if label not in live)
-    lasting = circuit_findings(circuit.network, snapshot)
-    passing = point_findings(circuit.network, circuit.point)
+    lasting = circuit_warnings(circuit.network, snapshot)
+    here = point_warnings(circuit.network, circuit.point)
     conditions = {**snapshot.conditions, "hold_unsupported": hold_unsupported}
     return Feeder(
         name=name or conditions["circuit"],
-        warnings=(*session.notes, *circuit.notes, *lasting, *passing),
+        warnings=(*session.warnings, *circuit.warnings, *lasting, *here),
         conditions=conditions,
         network=circuit.network,
         point=circuit.point,
         dead_nodes=dead,
         script=session.script,
-        passing=tuple(passing),
+        point_warnings=tuple(here),
     )
 
 
@@ -110,6 +115,6 @@ def script_of(feeder: "Feeder") -> Script:
 
 
 def _snapshot(dss: Any) -> "Snapshot":
-    from dsstools.opendss.snapshot import take_snapshot
+    from dsstools.opendss.reading.snapshot import take_snapshot
 
     return take_snapshot(dss)

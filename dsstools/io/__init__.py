@@ -1,25 +1,6 @@
-"""Results as folders of files. Nothing here knows of feeders."""
+"""Users' tables, and results as folders of files. Nothing here knows of feeders."""
 
-from dsstools.io.folder import ResultFolder, result_folder
-from dsstools.io.layout import Layout
-from dsstools.io.manifest import read_manifest
-from dsstools.io.matrices import FORMATS, estimated_size, read_matrices, rows_per_block
-from dsstools.io.room import human_size, require_memory, require_room
-from dsstools.io.stream import ParquetStream
-from dsstools.io.tables import read_table
+import lazy_loader
 
-__all__ = [
-    "FORMATS",
-    "Layout",
-    "ParquetStream",
-    "ResultFolder",
-    "estimated_size",
-    "human_size",
-    "read_manifest",
-    "read_matrices",
-    "read_table",
-    "require_memory",
-    "require_room",
-    "result_folder",
-    "rows_per_block",
-]
+# Names are imported on first use, so that reading a script does not wait for pandas.
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

@@ -1,7 +1,7 @@
 """Save a result as a folder of files."""
 
 import errno
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from os import PathLike
 from pathlib import Path
@@ -16,6 +16,7 @@ from dsstools.io.manifest import MANIFEST, is_plain_name, write_manifest
 from dsstools.io.matrices import matrix_files, write_matrices
 from dsstools.io.staging import require_replaceable, staging
 from dsstools.io.tables import write_table
+from dsstools.parallel import Progress
 
 
 class ResultFolder:
@@ -43,7 +44,7 @@ class ResultFolder:
         format: str,
         layouts: Layouts,
         blocks: Iterable[Mapping[str, np.ndarray]],
-        progress: Callable[[int, int], None] | None = None,
+        progress: Progress = None,
     ) -> None:
         """Write labelled matrices. Each block holds the next rows of some of them, by name.
 

@@ -5,6 +5,7 @@ import math
 import zlib
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
+from itertools import chain, repeat
 from os import PathLike, fspath
 from pathlib import Path
 from typing import Any
@@ -12,7 +13,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from dsstools.errors import InputError
+from dsstools.errors import InputError, WarningText
 from dsstools.version import __version__
 
 MANIFEST = "manifest.json"
@@ -24,6 +25,8 @@ def write_manifest(folder: Path, manifest: Mapping[str, Any]) -> None:
     versions = {"dsstools": __version__, **manifest.get("versions", {})}
     stamped = {"format_version": FORMAT_VERSION, **manifest, "versions": versions}
     stamped["format_version"] = FORMAT_VERSION
+    if codes := [getattr(text, "code", "") for text in manifest.get("warnings", ())]:
+        stamped["warning_codes"] = codes
     text = json.dumps(plain(stamped), indent=2, allow_nan=False)
     (folder / MANIFEST).write_text(text + "\n", encoding="utf-8")
 
@@ -59,6 +62,9 @@ def read_manifest(path: str | PathLike[str]) -> dict[str, Any]:
             f"{manifest['format_version']}, and this release reads formats up to {FORMAT_VERSION}."
             "\nUpgrade dsstools to open it."
         )
+    if "warnings" in manifest:  # The first release saved no codes.
+        codes = chain(manifest.pop("warning_codes", ()), repeat(""))
+        manifest["warnings"] = list(map(WarningText, codes, manifest["warnings"]))
     return manifest
 
 

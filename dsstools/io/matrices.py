@@ -20,6 +20,7 @@ from dsstools.io.manifest import (
     reading,
     require_fingerprint,
 )
+from dsstools.parallel import Progress
 
 
 @dataclass(frozen=True)
@@ -93,7 +94,7 @@ def write_matrices(
     files: Mapping[str, Path],
     layouts: Layouts,
     blocks: Iterable[Mapping[str, np.ndarray]],
-    progress: Callable[[int, int], None] | None,
+    progress: Progress,
 ) -> dict[str, dict[str, Any]]:
     """Write matrices, and give their entries in the manifest."""
     _format(format).write(files, layouts, _pieces(layouts, blocks, progress))
@@ -112,7 +113,7 @@ def write_matrices(
 def _pieces(
     layouts: Layouts,
     blocks: Iterable[Mapping[str, np.ndarray]],
-    progress: Callable[[int, int], None] | None,
+    progress: Progress,
 ) -> Pieces:
     """Take the blocks apart, and see that they fill the layouts exactly."""
     filled = dict.fromkeys(layouts, 0)

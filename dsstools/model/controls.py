@@ -65,7 +65,7 @@ class Response(ABC):
     """
 
     device: Indices
-    spread: sparse.csr_array  # branches × units: each branch's part of its unit's power
+    shares: sparse.csr_array  # branches × units: each branch's part of its unit's power
     monitors: Monitors
 
     @abstractmethod
@@ -88,9 +88,9 @@ class Response(ABC):
         return (np.imag(p) + 1j * np.imag(q)) / _STEP
 
     @cached_property
-    def real_spread(self) -> sparse.csr_array:
-        """The real form of `spread`."""
-        return real_form(self.spread)
+    def real_shares(self) -> sparse.csr_array:
+        """The real form of `shares`."""
+        return real_form(self.shares)
 
 
 @dataclass(frozen=True, eq=False)

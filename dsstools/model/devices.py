@@ -101,4 +101,4 @@ def branch_flow(branches: Branches, voltage: Complexes, nominal: Complexes) -> B
     seen = np.where(np.abs(seen) > 1e-30 * branches.base_v, seen, 1e-30 * branches.base_v)
     power = nominal.real * factors[:, 0] + 1j * nominal.imag * factors[:, 1]
     slope = nominal.real * slopes[:, 0] + 1j * nominal.imag * slopes[:, 1]
-    return BranchFlow(seen, power, np.divide(slope, branches.base_v), factors)
+    return BranchFlow(seen, np.asarray(power, complex), np.divide(slope, branches.base_v), factors)

@@ -44,7 +44,7 @@ class Equations:
         asked = self.point.power
         nominal = self._direct_share * asked[self.network.devices.branches.device]
         for response, reading in zip(self.network.responses, self._readings, strict=True):
-            nominal += response.spread @ response.power(reading, asked[response.device])
+            nominal += response.shares @ response.power(reading, asked[response.device])
         return nominal
 
     @cached_property
@@ -76,7 +76,7 @@ class Equations:
         for response, reading in zip(self.network.responses, self._readings, strict=True):
             slope = response.slope(reading, self.point.power[response.device], dm=1)
             power = along(slope).T @ response.monitors.by_voltage(self.point.voltage)
-            current += self.flow.by_nominal() @ (response.real_spread @ power)
+            current += self.flow.by_nominal() @ (response.real_shares @ power)
         return self.network.elements.real_admittance - branches.real_scatter @ current
 
     @cached_property
@@ -88,7 +88,7 @@ class Equations:
             asked = self.point.power[response.device]
             by_p, by_q = (response.slope(reading, asked, ds=ds) for ds in (1, 1j))
             local = widely_linear((by_p - 1j * by_q) / 2, (by_p + 1j * by_q) / 2)
-            nominal += response.real_spread @ local @ real_form(selector(response.device, count))
+            nominal += response.real_shares @ local @ real_form(selector(response.device, count))
         return -(branches.real_scatter @ self.flow.by_nominal() @ nominal)
 
     @cached_property
@@ -125,5 +125,5 @@ class Equations:
     def _direct_share(self) -> Reals:
         share = self.network.devices.branches.share.copy()
         for response in self.network.responses:
-            share[np.diff(response.spread.indptr) > 0] = 0
+            share[np.diff(response.shares.indptr) > 0] = 0
         return share

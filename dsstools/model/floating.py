@@ -1,12 +1,11 @@
 """Find the sections that have no path to ground, such as an ungrounded delta winding's."""
 
 import numpy as np
-from scipy import sparse
-from scipy.sparse.csgraph import connected_components
 
 from dsstools.model.algebra import GROUND, Flags, Indices
 from dsstools.model.devices import Branches
 from dsstools.model.elements import WOUND, Elements, Taps
+from dsstools.model.graph import components
 
 _OPEN_SIEMENS = 1e-11  # OpenDSS leaves 1e-12 S on an open conductor
 _ANTI_FLOAT = 2e-6  # a shunt above this part of its winding's admittance is a neutral's impedance
@@ -28,8 +27,7 @@ def find_floating(elements: Elements, taps: Taps, branches: Branches) -> Flags:
     to_ground = np.column_stack([neutrals, np.full_like(neutrals, GROUND)])
     ends = np.concatenate([_conducting_pairs(elements), to_ground, branches.ends])
     ends = np.where(ends == GROUND, size, ends)
-    graph = sparse.coo_array((np.ones(len(ends)), tuple(ends.T)), shape=(size + 1, size + 1))
-    _, section = connected_components(graph, directed=False)
+    section = components(size + 1, *ends.T)
     return section[:size] != section[size]
 
 

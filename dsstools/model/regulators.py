@@ -76,10 +76,12 @@ class Regulators:
         away = boost / np.where(looks_back, -np.abs(self.volts_per_step), self.volts_per_step)
         parks = self.is_turned & self.to_neutral
         wanted = np.round(np.where(parks, (1 - ratio) / step, away))
-        room = np.where(wanted > 0, taps.highest[self.tap] - ratio, ratio - taps.lowest[self.tap])
+        headroom = np.where(
+            wanted > 0, taps.highest[self.tap] - ratio, ratio - taps.lowest[self.tap]
+        )
         # It goes 70 % of the way, and at least one step.
         size = np.minimum(np.maximum(np.trunc(0.7 * np.abs(wanted)), 1), self.most_steps)
-        steps = np.sign(wanted) * size * (room > _SAME_RATIO)
+        steps = np.sign(wanted) * size * (headroom > _SAME_RATIO)
         haste = 2 * np.abs(self.forward.target - seen) / np.maximum(self.forward.band, 1e-9)
         delay = np.where(self.inverse_time, self.delay / np.clip(haste, 1e-9, 10), self.delay)
         watts = self.forward_watts(voltage, currents)

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from dsstools.opendss.batch import Batch
+from dsstools.opendss.reading.element_class import ElementClass
 
 
 def tune_pv_generators(dss: Any) -> None:
@@ -13,7 +13,7 @@ def tune_pv_generators(dss: Any) -> None:
     An iteration moves a unit's voltage by about 2·pvfactor·|Y₁₁|·|Z₁₁| times its error. Beside a
     switch that is thousands, and the default diverges. Here all units together take half a step.
     """
-    generators = Batch(dss, "generator")
+    generators = ElementClass(dss, "generator")
     holds = generators.integers("model") == 3
     if not holds.any():
         return

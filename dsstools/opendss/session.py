@@ -3,11 +3,11 @@
 import threading
 import weakref
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any, Self, TypeVar
 
-from dsstools.errors import InputError
-from dsstools.opendss.pool import Stopped, acquire, warm_up
-from dsstools.opendss.script import Script
+from dsstools.errors import InputError, WarningText
+from dsstools.opendss.process.pool import Stopped, acquire, warm_up
+from dsstools.script import Script
 
 __all__ = ["Session", "warm_up"]
 
@@ -20,7 +20,7 @@ class Session:
     Sessions are independent of each other, and any thread may use or close one.
 
     Attributes:
-        notes: One line for each repair or assumption.
+        warnings: One line for each repair or assumption.
         dead_nodes: The nodes that no source reaches. The engine holds them at exactly 0 V.
     """
 
@@ -31,7 +31,7 @@ class Session:
         self._release = weakref.finalize(self, self._worker.release)
         self._release.atexit = False
         try:
-            self.notes, self.dead_nodes = self.call(_build, script)
+            self.warnings, self.dead_nodes = self.call(_build, script)
         except Stopped as stop:
             self.close()
             place = script.name
@@ -57,14 +57,14 @@ class Session:
         with self._turn:
             self._release()
 
-    def __enter__(self) -> "Session":
+    def __enter__(self) -> Self:
         return self
 
     def __exit__(self, *_: object) -> None:
         self.close()
 
 
-def _build(dss: Any, script: Script) -> tuple[tuple[str, ...], tuple[str, ...]]:
-    from dsstools.opendss.repairs import build  # Only the child should import the engine.
+def _build(dss: Any, script: Script) -> tuple[tuple[WarningText, ...], tuple[str, ...]]:
+    from dsstools.opendss.loading.repairs import build  # Only the child should import the engine.
 
     return build(dss, script)

@@ -8,8 +8,9 @@ import numpy as np
 from dss import DSSException
 
 from dsstools.errors import NoSolutionError
-from dsstools.opendss.batch import Batch, words_in
+from dsstools.extract.snapshot import words_in
 from dsstools.opendss.pv_gains import tune_pv_generators
+from dsstools.opendss.reading.element_class import ElementClass
 
 _LOOSEST = 1e-6
 _DAMPINGS = (0.3, 0.1, 0.03)
@@ -32,7 +33,7 @@ def tighten(dss: Any, tolerance: float = 1e-10) -> None:
 
 def refresh_inverters(dss: Any) -> None:
     """Bring the inverters' available watts up to the present hour, for `solve_tightly` to read."""
-    if len(Batch(dss, "invcontrol")):
+    if len(ElementClass(dss, "invcontrol")):
         dss.Solution.BuildYMatrix(2, True)
 
 
@@ -71,7 +72,7 @@ def solve_tightly(dss: Any) -> None:
 
 def _solve(dss: Any) -> bool:
     """Solve, and say whether the controls came to rest."""
-    units = Batch(dss, "pvsystem") if len(Batch(dss, "expcontrol")) else None
+    units = ElementClass(dss, "pvsystem") if len(ElementClass(dss, "expcontrol")) else None
     before, least = np.array(np.inf), np.inf
     # An ExpControl stops at 1e-4 whatever is asked, but takes one more step in each solve.
     for _ in range(_MOST_EXP_SOLVES):
@@ -94,7 +95,7 @@ def _solve(dss: Any) -> bool:
 
 def _set_tolerance(dss: Any, tolerance: float) -> None:
     dss.Solution.Convergence(tolerance)
-    if len(Batch(dss, "invcontrol")):
+    if len(ElementClass(dss, "invcontrol")):
         dss.Text.Command(
             f"batchedit invcontrol..* VoltageChangeTolerance={10 * tolerance} "
             f"VarChangeTolerance={100 * tolerance} ActivePChangeTolerance={100 * tolerance}"
@@ -107,7 +108,7 @@ def _damp(dss: Any, factor: float) -> None:
 
 
 def _has_inverter_controls(dss: Any) -> bool:
-    return any(len(Batch(dss, kind)) for kind in ("invcontrol", "expcontrol"))
+    return any(len(ElementClass(dss, kind)) for kind in ("invcontrol", "expcontrol"))
 
 
 @contextmanager
@@ -127,7 +128,7 @@ def _without_spare_vars(dss: Any, modes: list[str]) -> Iterator[None]:
 
 
 def _full_units(dss: Any, modes: list[str]) -> Iterator[tuple[str, tuple[float, float]]]:
-    controls = Batch(dss, "invcontrol")
+    controls = ElementClass(dss, "invcontrol")
     if not len(controls) or int(dss.Solution.ControlMode()) == _CONTROLS_OFF:
         return
     settings = (controls.texts(name) for name in ("CombiMode", "Mode", "RefReactivePower"))
@@ -137,7 +138,7 @@ def _full_units(dss: Any, modes: list[str]) -> Iterator[tuple[str, tuple[float, 
     ]
     listed = {name for text in controls.texts("DERList")[scales_spare] for name in words_in(text)}
     for kind, watts in (("pvsystem", "kW_out_desired"), ("storage", "kWDesired")) if listed else ():
-        units = Batch(dss, kind)
+        units = ElementClass(dss, kind)
         full = np.abs(units.variable(watts)) >= units.numbers("kVA")
         limits = zip(units.numbers("kvarMax")[full], units.numbers("kvarMaxAbs")[full], strict=True)
         for name, limit in zip(units.names()[full], limits, strict=True):

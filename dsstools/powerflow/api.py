@@ -2,8 +2,14 @@
 
 import numpy as np
 
+from dsstools.errors import WarningText
 from dsstools.feeder.feeder import Feeder
-from dsstools.powerflow.moving import AGREEMENT_PU, check_options, moved, solution_notes
+from dsstools.powerflow.new_point import (
+    AGREEMENT_PU,
+    at_new_point,
+    check_options,
+    solution_warnings,
+)
 from dsstools.powerflow.newton import flat_start, solve
 from dsstools.powerflow.regulation import at_neutral, regulate
 from dsstools.powerflow.result import PowerFlow, label_flow
@@ -32,17 +38,20 @@ def power_flow(
     if regulators == "control":
         solution = regulate(solution, tolerance, max_iterations)
     network, point = solution.equations.network, solution.equations.point
-    notes = solution_notes(solution, regulators, tolerance)
+    warnings = solution_warnings(solution, regulators, tolerance)
     apart = np.abs(point.voltage - feeder.point.voltage) / network.nodes.base_v
     same_taps = np.array_equal(network.taps.position, feeder.network.taps.position)
     agrees = same_taps and bool(apart.max() <= AGREEMENT_PU)
     if same_taps and not agrees and feeder.script is not None:
-        notes.append(
+        words = (
             f"OpenDSS's voltages differ by up to {apart.max():.2g} pu, at "
             f"{network.nodes.labels[apart.argmax()]}. The circuit may have several solutions, or "
             "OpenDSS may have stopped short of this one"
         )
-    solved = moved(feeder, solution.equations, notes, keeps_script=agrees, voltages="load flow")
+        warnings.append(WarningText("other-solution", words))
+    solved = at_new_point(
+        feeder, solution.equations, warnings, keeps_script=agrees, voltages="load flow"
+    )
     return label_flow(
         solved,
         regulators=regulators,

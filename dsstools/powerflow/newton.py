@@ -17,7 +17,7 @@ from dsstools.model.algebra import diagonal, real_form
 from dsstools.model.equations import Equations
 from dsstools.model.factors import Factors, factorise
 from dsstools.model.network import Network, OperatingPoint
-from dsstools.powerflow.steps import Step, Stepper
+from dsstools.powerflow.steps import NewtonStep, Stepper
 
 _PARTS = 0.5 ** np.arange(11)  # of a step, tried in turn
 _NEWTON_STEPS = 30  # before it counts as stuck
@@ -37,7 +37,7 @@ class Solution(NamedTuple):
 
 class _Iterate(NamedTuple):
     equations: Equations
-    step: Step  # the next one
+    step: NewtonStep  # the next one
     settled: bool = False  # round-off leaves nothing to gain
 
 
@@ -129,7 +129,7 @@ def _newton(equations: Equations, near: Equations | None) -> Iterator[_Iterate]:
         return
 
 
-def _damped(equations: Equations, step: Step, stepper: Stepper) -> Equations:
+def _damped(equations: Equations, step: NewtonStep, stepper: Stepper) -> Equations:
     """The longest part of the step that makes progress.
 
     If none does, a kink or a jump is just ahead. The shortest crosses it, for the next J to see.

@@ -1,22 +1,18 @@
 """A load flow's voltages, taps and powers."""
 
-import os
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from dsstools import io
 from dsstools.errors import InputError
 from dsstools.feeder.feeder import Feeder
-
-KIND = "powerflow"
-_TABLES = ("nodes", "taps", "devices")
+from dsstools.io.result import Result
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class PowerFlow:
+class PowerFlow(Result):
     """The solution that `power_flow` found.
 
     Attributes:
@@ -25,6 +21,9 @@ class PowerFlow:
         devices: The power that each load and DER injects.
         manifest: The options, conditions, versions and warnings, and a summary of the solution.
     """
+
+    KIND = "powerflow"
+    TABLES = ("nodes", "taps", "devices")
 
     nodes: pd.DataFrame
     taps: pd.DataFrame
@@ -43,23 +42,6 @@ class PowerFlow:
     def iterations(self) -> int:
         """The steps taken, summed over all rounds of tap changes."""
         return int(self.manifest["iterations"])
-
-    @property
-    def warnings(self) -> tuple[str, ...]:
-        """One line for each repair, assumption or caution."""
-        return tuple(self.manifest["warnings"])
-
-    def save(self, path: str | os.PathLike[str]) -> None:
-        """Save nodes.csv, taps.csv and devices.csv to a folder, in place of an earlier result."""
-        with io.result_folder(path, self.manifest) as folder:
-            for name in _TABLES:
-                folder.table(name, getattr(self, name))
-
-    @classmethod
-    def read(cls, path: str | os.PathLike[str]) -> "PowerFlow":
-        """Open what `save` wrote."""
-        nodes, taps, devices = (io.read_table(path, name) for name in _TABLES)
-        return cls(nodes, taps, devices, io.read_manifest(path))
 
     def __repr__(self) -> str:
         said = self.manifest
@@ -85,7 +67,7 @@ def label_flow(feeder: Feeder, **how: Any) -> PowerFlow:
         feeder.equations.conductor_currents
     )
     manifest = {
-        "kind": KIND,
+        "kind": PowerFlow.KIND,
         **feeder.provenance(),
         **how,
         **{key: summary[key] for key in ("residual_a", "lowest_voltage", "highest_voltage")},

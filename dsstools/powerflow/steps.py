@@ -17,7 +17,7 @@ from dsstools.model.network import OperatingPoint
 _BLOCK_PIVOTS = 10
 
 
-class Step(NamedTuple):
+class NewtonStep(NamedTuple):
     """The way from a point to the solution, as a linear model sees it."""
 
     voltage: Complexes  # ΔV
@@ -58,7 +58,7 @@ class Stepper:
                 len(pv.device)
             )
 
-    def __call__(self, equations: Equations) -> Step:
+    def __call__(self, equations: Equations) -> NewtonStep:
         """ΔV = −J⁻¹·(F + ∂F/∂Q·ΔQ), with the ΔQ that meets the PV buses' targets or limits."""
         network, point, pv = equations.network, equations.point, equations.network.pv_buses
         change = -self._factors.solve(equations.mismatch.view(float))
@@ -74,7 +74,7 @@ class Stepper:
             )
             change += self._voltage_by_vars @ spans
         voltage: Complexes = change.view(complex)
-        return Step(voltage, spans * self._span, regulating, voltage / network.nodes.base_v)
+        return NewtonStep(voltage, spans * self._span, regulating, voltage / network.nodes.base_v)
 
 
 def share_vars(sensitivity: Reals, error: Reals, low: Reals, high: Reals) -> tuple[Reals, Flags]:

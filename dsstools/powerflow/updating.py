@@ -5,14 +5,15 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from dsstools.errors import InputError, listing
+from dsstools.errors import InputError, WarningText, about
 from dsstools.feeder.feeder import Feeder
+from dsstools.feeder.names import as_number
 from dsstools.model.algebra import Complexes
 from dsstools.model.equations import Equations
 from dsstools.model.network import Network, OperatingPoint
 from dsstools.powerflow import changes
 from dsstools.powerflow.changes import Amounts
-from dsstools.powerflow.moving import check_options, moved, solution_notes
+from dsstools.powerflow.new_point import at_new_point, check_options, solution_warnings
 from dsstools.powerflow.newton import describe_mismatch, solve
 from dsstools.powerflow.regulation import regulate, restless
 from dsstools.powerflow.steps import Stepper
@@ -59,7 +60,7 @@ def update(
         NoSolutionError: The load flow does not converge, or the regulators never settle.
     """
     check_options(feeder, regulators, tolerance, max_iterations)
-    scale = changes.as_number(load_scale)
+    scale = as_number(load_scale)
     if not 0 <= scale < np.inf:
         raise InputError(f"load_scale must be a number from 0 up, not {load_scale!r}")
     power = changes.changed_power(
@@ -71,24 +72,25 @@ def update(
         solution = solve(network, point, tolerance, max_iterations, near)
         if regulators == "control":
             solution = regulate(solution, tolerance, max_iterations)
-        equations, notes = solution.equations, solution_notes(solution, regulators, tolerance)
+        equations, warnings = solution.equations, solution_warnings(solution, regulators, tolerance)
     elif regulators == "control":
         raise InputError("regulators cannot act on given voltages: give the taps with them")
     else:
         point = replace(point, voltage=changes.given_voltages(feeder, voltages))
-        equations, notes = _estimated(network, point)
-    if regulators == "hold" and (names := restless(equations)).size:
-        notes.append(f'{listing(names, 4)}: out of band, but held: see regulators="control"')
-    return moved(
+        equations, warnings = _estimated(network, point)
+    if regulators == "hold":
+        words = 'out of band, but held: see regulators="control"'
+        warnings += about(restless(equations), "out-of-band", words)
+    return at_new_point(
         feeder,
         equations,
-        [*notes, *_dispatch_notes(feeder, power)],
+        [*warnings, *_dispatch_warnings(feeder, power)],
         voltages="load flow" if voltages is None else "given",
         load_multiplier=feeder.conditions["load_multiplier"] * scale,
     )
 
 
-def _estimated(network: Network, point: OperatingPoint) -> tuple[Equations, list[str]]:
+def _estimated(network: Network, point: OperatingPoint) -> tuple[Equations, list[WarningText]]:
     """The equations at given voltages, with the PV buses' vars that a Newton step finds."""
     held = Equations(network, replace(point, regulating=np.zeros_like(point.regulating)))
     step = Stepper(held, held.factors)(held)
@@ -97,20 +99,21 @@ def _estimated(network: Network, point: OperatingPoint) -> tuple[Equations, list
     missing = np.abs(equations.mismatch * point.voltage).max()
     if step.largest <= _FAR_PU and missing <= _FAR_PART * np.abs(equations.flow.power).sum():
         return equations, []
-    return equations, [
+    words = (
         f"the given voltages are up to {step.largest:.2g} pu from a solution, and "
         f"{describe_mismatch(equations)}. Check the loads and taps. Sensitivities to taps, and of "
         "currents, flows and losses, suffer most"
-    ]
+    )
+    return equations, [WarningText("not-a-solution", words)]
 
 
-def _dispatch_notes(feeder: Feeder, power: Complexes) -> list[str]:
+def _dispatch_warnings(feeder: Feeder, power: Complexes) -> list[WarningText]:
     """Name the inverters whose control was read for other watts than they now have."""
     network, before = feeder.network, feeder.point.power.real
-    names, holders = network.devices.names, network.pv_buses.device
-    stale = [k for k in holders if power[k].real != before[k] and "generator." not in names[k]]
+    names, pv_buses = network.devices.names, network.pv_buses.device
+    stale = [k for k in pv_buses if power[k].real != before[k] and "generator." not in names[k]]
     for units in network.responses:
         turned = np.sign(power.real[units.device]) != np.sign(before[units.device])
         stale += [k for k in units.device[turned] if names[k].startswith("storage.")]
     what = "the control keeps the curve and var limits that it had at the script's kW"
-    return [f"{listing(names[stale], 4)}: {what}"] if stale else []
+    return about(names[stale], "stale-control", what)

@@ -5,19 +5,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dsstools.errors import DssToolsError, NoSolutionError, warn
-from dsstools.feeder.loading import script_of
+from dsstools.errors import DssToolsError, NoSolutionError, WarningText, warn
+from dsstools.extract.circuit import build_circuit
+from dsstools.extract.snapshot import Snapshot
 from dsstools.model.algebra import Reals
-from dsstools.opendss import probe
-from dsstools.opendss.extract.circuit import build_circuit
-from dsstools.opendss.nudges import Nudge
-from dsstools.opendss.session import Session
-from dsstools.opendss.snapshot import Snapshot, take_snapshot
-from dsstools.opendss.solve import solve_tightly
 from dsstools.sensitivity.linearisation import Linearisation
-from dsstools.sensitivity.linearise import linearise
-from dsstools.validation.nudging import NUDGES
-from dsstools.validation.rig import Rig
+from dsstools.sensitivity.request import linearise
+from dsstools.validation.reference import Reference
 
 _TOLERANCE = 1e-10
 
@@ -32,25 +26,23 @@ class Curve(NamedTuple):
 def trace(linear: Linearisation, changes: Reals) -> Curve:
     """What OpenDSS gives for a linearisation's one output, at changes in its one column."""
     (of,), (wrt,) = linear.outputs, linear.inputs
-    with Rig(linear, tolerance=_TOLERANCE) as rig:
-        (readings,) = rig.sweep([(wrt, 0)], [changes])
-        return Curve(changes, np.array([rig.values(of, reading) for reading in readings]))
+    with Reference(linear, tolerance=_TOLERANCE) as reference:
+        (readings,) = reference.sweep([(wrt, 0)], [changes])
+        return Curve(changes, np.array([reference.values(of, reading) for reading in readings]))
 
 
 def tangents(linear: Linearisation, changes: Reals) -> tuple[Curve, Reals]:
     """Our values and our slopes, each from the circuit as OpenDSS solves it after that change."""
     (output,), ((wrt, cause),) = linear.outputs.values(), linear.inputs.items()
-    with Session(script_of(linear.feeder)) as session:
-        frozen = linear.options["controls"] == "frozen"
-        session.call(probe.hold_discrete_controls, freeze=frozen, tolerance=_TOLERANCE)
-        nudge = NUDGES[wrt](linear.equations, cause.sites, 0)
-        snapshots = session.call(_snapshots, nudge, changes * cause.size[0])
+    with Reference(linear, tolerance=_TOLERANCE) as reference:
+        snapshots = reference.snapshots((wrt, 0), changes)
     values, slopes = np.full((2, len(changes), len(output.sites)), np.nan)
     for k, snapshot in enumerate(snapshots):
         try:
             values[k], slopes[k] = _linearised_at(linear, snapshot)
         except DssToolsError as error:
-            warn([f"no tangent at {changes[k]:+.4g} {cause.unit}: {str(error).splitlines()[0]}"])
+            where, why = f"{changes[k]:+.4g} {cause.unit}", str(error).splitlines()[0]
+            warn([WarningText("no-tangent", f"no tangent at {where}: {why}")])
     return Curve(changes, values), slopes
 
 
@@ -79,18 +71,3 @@ def _column(linear: Linearisation) -> dict[str, Any]:
     return {
         "taps": f"{network.elements.names[network.taps.element[tap]]}:{network.taps.winding[tap]}"
     }
-
-
-def _snapshots(dss: Any, nudge: Nudge, amounts: Reals) -> list[Snapshot | None]:
-    """The circuit at each amount of a nudge. This runs in the engine's process."""
-    move = nudge.attach(dss)
-    snapshots: list[Snapshot | None] = []
-    for amount in amounts:
-        move(float(amount))
-        try:
-            solve_tightly(dss)
-        except NoSolutionError:
-            snapshots.append(None)
-        else:
-            snapshots.append(take_snapshot(dss))
-    return snapshots

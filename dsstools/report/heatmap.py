@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from dsstools.feeder.feeder import Feeder
 from dsstools.model.algebra import Indices
 from dsstools.report import scale, style
-from dsstools.report.subject import Subject, choose_matrix
+from dsstools.report.matrix import PlottedMatrix, choose_matrix
 from dsstools.sensitivity.sites import Sites
 
 _MOST_CELLS = 800  # along a side, so that each has a pixel of its own
@@ -32,18 +32,18 @@ def heatmap(
         options: `inject`, `observe`, `taps`, `units` and `controls`, as for `sensitivities`.
     """
     whole = choose_matrix(feeder, of, wrt, options)
-    subject = whole.take(_along(whole, whole.output.sites), _along(whole, whole.cause.sites))
-    factor, unit = scale.scaled_unit(subject.values, subject.unit)
-    values = subject.values / factor
+    plotted = whole.take(_along(whole, whole.output.sites), _along(whole, whole.cause.sites))
+    factor, unit = scale.scaled_unit(plotted.values, plotted.unit)
+    values = plotted.values / factor
     colours = scale.signed_colours(values)
 
     figure, (axes,) = style.new_figure(size=(8, 7))
     axes.imshow(values, colours.cmap, aspect="auto", interpolation="nearest").set_norm(colours.norm)
     axes.grid(False)
     axes.spines[:].set(visible=True, color=style.FAINT)
-    for edge in _label(axes.yaxis, subject, subject.output.sites, "Output"):
+    for edge in _label(axes.yaxis, plotted, plotted.output.sites, "Output"):
         axes.axhline(edge - 0.5, color=style.MUTED, linewidth=0.6)
-    for edge in _label(axes.xaxis, subject, subject.cause.sites, "Input"):
+    for edge in _label(axes.xaxis, plotted, plotted.cause.sites, "Input"):
         axes.axvline(edge - 0.5, color=style.MUTED, linewidth=0.6)
     scale.add_colour_bar(figure, [axes], colours, f"Sensitivity ({unit})")
 
@@ -55,25 +55,25 @@ def heatmap(
     ]
     style.add_title(
         figure,
-        subject.title,
+        plotted.title,
         f"Showing {' and '.join(sampled)}, evenly spaced." * bool(sampled),
         "Dark grey: no derivative." * bool(np.isnan(values).any()),
-        whole.note,
+        whole.footnote,
     )
     return figure
 
 
-def _along(subject: Subject, sites: Sites) -> Indices:
+def _along(plotted: PlottedMatrix, sites: Sites) -> Indices:
     """The sites to draw, by phase and then outwards from the source."""
     order = np.arange(len(sites))
     if not sites.fixed:
-        order = np.lexsort((subject.tree.rank[subject.buses(sites)], subject.phases(sites)))
+        order = np.lexsort((plotted.tree.rank[plotted.buses(sites)], plotted.phases(sites)))
     return order[np.linspace(0, len(order) - 1, min(len(order), _MOST_CELLS)).round().astype(int)]
 
 
-def _label(axis: Axis, subject: Subject, sites: Sites, role: str) -> Indices:
+def _label(axis: Axis, plotted: PlottedMatrix, sites: Sites, role: str) -> Indices:
     """Name every site if they are few, and else each phase. Gives where the phases change."""
-    phases = subject.phases(sites)
+    phases = plotted.phases(sites)
     edges = np.flatnonzero(np.diff(phases)) + 1
     across = axis.axis_name == "x"  # type: ignore[attr-defined]
     if len(sites) <= _MOST_LABELS or not phases.any():

@@ -10,12 +10,12 @@ from matplotlib.figure import Figure
 
 from dsstools.errors import InputError, listing
 from dsstools.feeder.feeder import Feeder
+from dsstools.feeder.tree import grow_tree
+from dsstools.hosting.api import Hosting, hosting_capacity
 from dsstools.model.algebra import Indices, Reals
 from dsstools.report import canvas, scale, style
-from dsstools.report.layout import lay_out
-from dsstools.report.subject import choose_voltages, short_name
-from dsstools.report.tree import grow_tree
-from dsstools.studies.hosting import Hosting, hosting_capacity
+from dsstools.report.matrix import choose_voltages, short_name
+from dsstools.report.positions import place_buses
 
 _NO_ROOM: dict[str, Any] = {
     "marker": "x",
@@ -41,30 +41,30 @@ def feeder_map(
         options: `inject` or `taps` names the column, by default the most sensitive. `observe`,
             `units` and `controls` are as for `sensitivities`.
     """
-    subject = choose_voltages(feeder, of, wrt, options)
-    tree, sites = subject.tree, subject.output.sites
-    layout = lay_out(feeder.network, tree)
-    factor, unit = scale.scaled_unit(subject.values, subject.unit)
-    values = subject.values[:, 0] / factor
+    plotted = choose_voltages(feeder, of, wrt, options)
+    tree, sites = plotted.tree, plotted.output.sites
+    placed = place_buses(feeder.network, tree)
+    factor, unit = scale.scaled_unit(plotted.values, plotted.unit)
+    values = plotted.values[:, 0] / factor
     colours = scale.signed_colours(values, on_lines=True)
-    buses, phases = subject.buses(sites), subject.phases(sites)
+    buses, phases = plotted.buses(sites), plotted.phases(sites)
     shown = sorted(set(phases.tolist()), key=lambda phase: phase or 4)
-    figure, panels = canvas.new_panels(layout, len(shown))
+    figure, panels = canvas.new_panels(placed, len(shown))
     for axes, phase in zip(panels, shown, strict=True):
         own = np.flatnonzero(phases == phase)
         own = own[np.argsort(np.nan_to_num(np.abs(values[own])))]  # the largest on top
-        canvas.draw_network(axes, feeder, tree, layout)
-        canvas.paint(axes, tree, layout, buses[own], values[own], colours)
+        canvas.draw_network(axes, feeder, tree, placed)
+        canvas.paint(axes, tree, placed, buses[own], values[own], colours)
         if phases.any():
             axes.set_title(style.phase_name(phase, sites.axis), fontsize=10)
-    changed = subject.changed_buses()
-    keys = [canvas.mark(panels, layout, tree.sources, "Source", canvas.SQUARE)]
+    changed = plotted.changed_buses()
+    keys = [canvas.mark(panels, placed, tree.sources, "Source", canvas.SQUARE)]
     if changed.size:
-        keys.append(canvas.mark(panels, layout, changed, subject.changed_name, canvas.RING))
+        keys.append(canvas.mark(panels, placed, changed, plotted.changed_name, canvas.RING))
     canvas.add_key(panels, keys)
     scale.add_colour_bar(figure, panels, colours, f"Sensitivity ({unit})")
     undefined = "Dark grey: no derivative." * bool(np.isnan(values).any())
-    style.add_title(figure, subject.title, layout.note, undefined)
+    style.add_title(figure, plotted.title, placed.footnote, undefined)
     return figure
 
 
@@ -81,22 +81,22 @@ def hosting(feeder: Feeder, result: Hosting | None = None, **options: Any) -> Fi
     elif options:
         raise InputError(f"give a result, or {listing(options)} to compute one with, but not both")
     tree = grow_tree(feeder)
-    layout = lay_out(feeder.network, tree)
+    placed = place_buses(feeder.network, tree)
     buses, capacity_kw = _by_bus(feeder, result)
     # A secondary without coordinates lies on its primary bus, whose capacity it would hide.
-    seen = ~layout.guessed[buses] | np.isin(buses, feeder.network.nodes.bus[tree.primary])
+    seen = ~placed.guessed[buses] | np.isin(buses, feeder.network.nodes.bus[tree.primary])
     hidden = (~seen).sum() if seen.any() else 0
     if hidden:
         buses, capacity_kw = buses[seen], capacity_kw[seen]
     bounded = np.flatnonzero((capacity_kw > 0) & np.isfinite(capacity_kw))
     bounded = bounded[np.argsort(-capacity_kw[bounded])]  # the least on top
 
-    figure, panels = canvas.new_panels(layout, 1)
-    canvas.draw_network(panels[0], feeder, tree, layout)
-    keys = [canvas.mark(panels, layout, tree.sources, "Source", canvas.SQUARE)]
+    figure, panels = canvas.new_panels(placed, 1)
+    canvas.draw_network(panels[0], feeder, tree, placed)
+    keys = [canvas.mark(panels, placed, tree.sources, "Source", canvas.SQUARE)]
     if bounded.size:
         colours = _capacity_colours(capacity_kw[bounded])
-        canvas.paint(panels[0], tree, layout, buses[bounded], capacity_kw[bounded], colours)
+        canvas.paint(panels[0], tree, placed, buses[bounded], capacity_kw[bounded], colours)
         beyond = capacity_kw[bounded[0]] > colours.norm.vmax
         scale.add_colour_bar(figure, panels, colours, "Hosting capacity (kW)", beyond=beyond)
     for kw, label, look in (
@@ -105,13 +105,15 @@ def hosting(feeder: Feeder, result: Hosting | None = None, **options: Any) -> Fi
     ):
         if (marked := buses[capacity_kw == kw]).size:
             size = min(look["markersize"], 60 / np.sqrt(marked.size))
-            keys.append(canvas.mark(panels, layout, marked, label, look | {"markersize": size}))
+            keys.append(canvas.mark(panels, placed, marked, label, look | {"markersize": size}))
     canvas.add_key(panels, keys)
-    note = (
-        f"Secondary buses without coordinates ({hidden:,}) are left out." if hidden else layout.note
+    footnote = (
+        f"Secondary buses without coordinates ({hidden:,}) are left out."
+        if hidden
+        else placed.footnote
     )
     title = f"{style.plain(short_name(feeder))}: hosting capacity for {result.manifest['add']}"
-    style.add_title(figure, title, _terms(result), note)
+    style.add_title(figure, title, _terms(result), footnote)
     return figure
 
 

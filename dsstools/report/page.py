@@ -14,12 +14,12 @@ from typing import Any, NamedTuple
 import jinja2
 from matplotlib.figure import Figure
 
-from dsstools.errors import DssToolsError, warn
+from dsstools.errors import DssToolsError, WarningText, warn
 from dsstools.feeder.feeder import Feeder
+from dsstools.parallel import Progress
 from dsstools.report import files, plot
+from dsstools.report.matrix import choose_column, short_name, usual_quantities
 from dsstools.report.ranking import most_sensitive
-from dsstools.report.subject import choose_column, short_name, usual_quantities
-from dsstools.sensitivity.result import Progress
 from dsstools.sensitivity.selection import Selection
 from dsstools.validation.differences import WORST_OVER_MAPE
 from dsstools.validation.validate import validate
@@ -108,14 +108,17 @@ def write_report(
         today=date.today(),
     )
     files.write_whole(path, page.encode("utf-8", errors="xmlcharrefreplace"))
-    notes = [f"the report has no {title.lower()}: {fault}" for title, fault in faults.items()]
-    warn(notes)
+    missing = [
+        WarningText("report-part-missing", f"the report has no {title.lower()}: {fault}")
+        for title, fault in faults.items()
+    ]
+    warn(missing)
     validation = made.get("Validation")
     return {
         "feeder": feeder.name,
         "most_sensitive": [ranking.table.index[0] for ranking in rankings],
         "passed": None if validation is None else validation.passed,
-        "warnings": [*feeder.warnings, *getattr(validation, "warnings", ()), *notes],
+        "warnings": [*feeder.warnings, *getattr(validation, "warnings", ()), *missing],
     }
 
 

@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from dsstools.feeder.feeder import Feeder
 from dsstools.model.algebra import Indices
 from dsstools.report import scale, style
-from dsstools.report.subject import Subject, choose_voltages
+from dsstools.report.matrix import PlottedMatrix, choose_voltages
 
 
 def profile(
@@ -27,11 +27,11 @@ def profile(
         options: `inject` or `taps` names the column, by default the most sensitive. `observe`,
             `units` and `controls` are as for `sensitivities`.
     """
-    subject = choose_voltages(feeder, of, wrt, options)
-    sites, distance = subject.output.sites, subject.tree.distance_ohm
-    factor, unit = scale.scaled_unit(subject.values, subject.unit)
-    points = np.column_stack([distance[subject.buses(sites)], subject.values[:, 0] / factor])
-    phases, upstream = subject.phases(sites), _upstream(subject)
+    plotted = choose_voltages(feeder, of, wrt, options)
+    sites, distance = plotted.output.sites, plotted.tree.distance_ohm
+    factor, unit = scale.scaled_unit(plotted.values, plotted.unit)
+    points = np.column_stack([distance[plotted.buses(sites)], plotted.values[:, 0] / factor])
+    phases, upstream = plotted.phases(sites), _upstream(plotted)
     base_v = feeder.network.nodes.base_v[sites.nodes[:, 0]]
     diameter = float(np.clip(55 / np.sqrt(len(sites)), 1.5, 5.5))
 
@@ -54,28 +54,28 @@ def profile(
         axes.plot(
             *points[own].T, style.phase_marker(phase), ms=diameter, mew=0, label=label, **look
         )
-    for bus in subject.changed_buses()[:1]:
-        axes.axvline(distance[bus], color=style.INK, lw=0.8, ls=":", label=subject.changed_name)
+    for bus in plotted.changed_buses()[:1]:
+        axes.axvline(distance[bus], color=style.INK, lw=0.8, ls=":", label=plotted.changed_name)
     if width := scale.linear_width(points[:, 1]):
         axes.set_yscale("symlog", linthresh=width)
         axes.yaxis.set_major_formatter(scale.plain_numbers())
     axes.set_xlabel("Impedance of the lines from the source (Ω)")
     axes.set_ylabel(f"Sensitivity ({unit})" + ", log scale" * bool(width))
     style.add_legend(axes, markerscale=6 / diameter)
-    undefined = int(subject.output.undefined.sum())
+    undefined = int(plotted.output.undefined.sum())
     style.add_title(
         figure,
-        subject.title,
+        plotted.title,
         "A transformer adds no distance, so it shows as an upright step.",
         f"Not drawn: {undefined:,} with no derivative." * bool(undefined),
     )
     return figure
 
 
-def _upstream(subject: Subject) -> Indices:
+def _upstream(plotted: PlottedMatrix) -> Indices:
     """For each row, the row of its phase at the bus before it, or −1."""
-    sites = subject.output.sites
-    buses, phases = subject.buses(sites), subject.phases(sites)
-    row = np.full((len(subject.tree.parent) + 1, 4), -1)
+    sites = plotted.output.sites
+    buses, phases = plotted.buses(sites), plotted.phases(sites)
+    row = np.full((len(plotted.tree.parent) + 1, 4), -1)
     row[buses, phases] = np.arange(len(sites))
-    return row[subject.tree.parent[buses], phases]
+    return row[plotted.tree.parent[buses], phases]

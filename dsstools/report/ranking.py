@@ -7,7 +7,7 @@ import pandas as pd
 
 from dsstools.feeder.feeder import Feeder
 from dsstools.model.algebra import Flags, Reals
-from dsstools.report.subject import Subject, choose_matrix, farthest, usual_quantities
+from dsstools.report.matrix import PlottedMatrix, choose_matrix, farthest, usual_quantities
 
 _BLOCK = 1000
 
@@ -33,7 +33,7 @@ def most_sensitive(feeder: Feeder, count: int) -> list[Ranking]:
     return [_rank(name * (len(parts) > 1), by_p, kept, q, count) for name, kept in parts.items()]
 
 
-def _rank(part: str, by_p: Subject, kept: Flags, q: str, count: int) -> Ranking:
+def _rank(part: str, by_p: PlottedMatrix, kept: Flags, q: str, count: int) -> Ranking:
     feeder, searched = by_p.linear.feeder, farthest(by_p.take(columns=kept))
     own = _own(searched)
     first = np.argsort(-np.abs(own), kind="stable")[:count]
@@ -49,15 +49,15 @@ def _rank(part: str, by_p: Subject, kept: Flags, q: str, count: int) -> Ranking:
     return Ranking(part, pd.DataFrame(columns, sites.pandas), len(own), int(kept.sum()))
 
 
-def _own(subject: Subject) -> Reals:
+def _own(plotted: PlottedMatrix) -> Reals:
     """The diagonal, without the rest of the matrix."""
-    count = len(subject.cause.sites)
+    count = len(plotted.cause.sites)
     blocks = np.split(np.arange(count), range(_BLOCK, count, _BLOCK))
     return np.concatenate(
-        [_square(subject.take(columns=k)).values.diagonal().copy() for k in blocks]
+        [_square(plotted.take(columns=k)).values.diagonal().copy() for k in blocks]
     )
 
 
-def _square(subject: Subject) -> Subject:
+def _square(plotted: PlottedMatrix) -> PlottedMatrix:
     """The rows that have the columns' labels."""
-    return subject.take(rows=subject.output.sites.pandas.get_indexer(subject.cause.sites.pandas))
+    return plotted.take(rows=plotted.output.sites.pandas.get_indexer(plotted.cause.sites.pandas))

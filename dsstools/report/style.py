@@ -44,11 +44,11 @@ def new_figure(
     return figure, panels
 
 
-def add_title(figure: Figure, title: str, *notes: str) -> None:
-    """A title at the top left, and small notes at the foot. Pass names through `plain` first."""
+def add_title(figure: Figure, title: str, *footnotes: str) -> None:
+    """A title at the top left, and small footnotes. Pass names through `plain` first."""
     figure.set_label(title.replace(r"\$", "$").replace("\N{ZERO WIDTH SPACE}", ""))
     figure.suptitle(title, x=0.01, ha="left", fontsize=12, fontweight="bold", color=INK, wrap=True)
-    if text := " ".join(note for note in notes if note):
+    if text := " ".join(footnote for footnote in footnotes if footnote):
         figure.supxlabel(text, x=0.01, ha="left", fontsize=8, color=MUTED, wrap=True)
 
 

@@ -12,7 +12,7 @@ from dsstools.feeder.feeder import Feeder
 from dsstools.model.algebra import Reals
 from dsstools.report import scale, style
 from dsstools.report.curve import Curve, tangents, trace
-from dsstools.report.subject import Subject, choose_column
+from dsstools.report.matrix import PlottedMatrix, choose_column
 from dsstools.sensitivity.inputs import INPUTS
 from dsstools.sensitivity.outputs import OUTPUTS
 
@@ -51,72 +51,74 @@ def tangent(
         raise InputError(f"the span must be a number above 0, not {span}")
     if not (isinstance(points, int | np.integer) and points >= 1):
         raise InputError(f"points must be a whole number of 1 or more, not {points}")
-    subject = choose_column(feeder, of, wrt, options)
-    subject = _with_few_rows(subject, named=options.get("observe") is not None)
-    low, high = (-span, span) if span else _usual_range(subject)
+    plotted = choose_column(feeder, of, wrt, options)
+    plotted = _with_few_rows(plotted, named=options.get("observe") is not None)
+    low, high = (-span, span) if span else _usual_range(plotted)
     steps = int(np.clip(_MOST_SOLVED_NODES // feeder.network.size, _STEPS // 4, _STEPS))
-    curve = trace(subject.linear, np.linspace(low, high, steps + 1))
+    curve = trace(plotted.linear, np.linspace(low, high, steps + 1))
     solved = curve.changes[np.isfinite(curve.values).any(axis=1)]
     if len(solved) < 2:
         raise NoSolutionError(
-            f"OpenDSS finds no solution for changes of up to {high:g} {subject.cause.unit} at "
-            f"{subject.cause.sites.labels[0]}: try a smaller span"
+            f"OpenDSS finds no solution for changes of up to {high:g} {plotted.cause.unit} at "
+            f"{plotted.cause.sites.labels[0]}: try a smaller span"
         )
     share = (solved[-1] - solved[0]) / points
-    touching, slopes = tangents(subject.linear, solved[0] + share * (np.arange(points) + 0.5))
-    if subject.of == "va":
-        curve, touching = _from_start(curve, subject), _from_start(touching, subject)
-    return _draw(subject, curve, touching, slopes, reach=0.28 * share)
+    touching, slopes = tangents(plotted.linear, solved[0] + share * (np.arange(points) + 0.5))
+    if plotted.of == "va":
+        curve, touching = _from_start(curve, plotted), _from_start(touching, plotted)
+    return _draw(plotted, curve, touching, slopes, reach=0.28 * share)
 
 
-def _with_few_rows(subject: Subject, *, named: bool) -> Subject:
+def _with_few_rows(plotted: PlottedMatrix, *, named: bool) -> PlottedMatrix:
     """The named rows, or else up to three: the one of each phase that moves most."""
-    sites = subject.output.sites
-    if subject.output.undefined.all():
-        raise InputError(f"{subject.of} is zero at all that is observed, and has no derivative")
+    sites = plotted.output.sites
+    if plotted.output.undefined.all():
+        raise InputError(f"{plotted.of} is zero at all that is observed, and has no derivative")
     if named and len(sites) > _MOST_CURVES:
         raise InputError(f"{len(sites)} curves would not be readable: observe up to {_MOST_CURVES}")
     if named:
-        return subject
-    largest_first = np.argsort(-np.abs(subject.values[:, 0]), kind="stable")
-    rows = largest_first[~subject.output.undefined[largest_first]]
-    phases = subject.phases(sites)[rows]
+        return plotted
+    largest_first = np.argsort(-np.abs(plotted.values[:, 0]), kind="stable")
+    rows = largest_first[~plotted.output.undefined[largest_first]]
+    phases = plotted.phases(sites)[rows]
     if phases.any():
         rows = rows[phases > 0][np.unique(phases[phases > 0], return_index=True)[1]]
-    return subject.take(rows=rows[:3])
+    return plotted.take(rows=rows[:3])
 
 
-def _usual_range(subject: Subject) -> tuple[float, float]:
-    network, cause = subject.linear.feeder.network, subject.cause
-    if subject.wrt == "tap":
+def _usual_range(plotted: PlottedMatrix) -> tuple[float, float]:
+    network, cause = plotted.linear.feeder.network, plotted.cause
+    if plotted.wrt == "tap":
         taps, (k,) = network.taps, cause.sites.index
         low, high = (np.array([taps.lowest[k], taps.highest[k]]) - taps.ratio[k]) / taps.step[k]
         return (min(low, 0), max(high, 0)) if high > low else (-16, 16)
-    move = subject.linear.factors.solve(cause.b.toarray().ravel())[: 2 * network.size]
+    move = plotted.linear.factors.solve(cause.b.toarray().ravel())[: 2 * network.size]
     largest = (np.hypot(move[::2], move[1::2]) / network.nodes.base_v).max()
     span = float(f"{_USUAL_MOVE_PU / largest:.1g}") if largest > 0 else 1.0
-    if subject.wrt in ("pset", "qset"):  # A device's own range may be much smaller.
-        power = abs(subject.linear.feeder.point.power[cause.sites.index[0]]) / cause.size[0]
+    if plotted.wrt in ("pset", "qset"):  # A device's own range may be much smaller.
+        power = abs(plotted.linear.feeder.point.power[cause.sites.index[0]]) / cause.size[0]
         span = min(span, power or span)
     return -span, span
 
 
-def _from_start(curve: Curve, subject: Subject) -> Curve:
+def _from_start(curve: Curve, plotted: PlottedMatrix) -> Curve:
     """Angles as changes from the operating point, since the phases are 120° apart."""
-    turn = 2 * np.pi / subject.output.size
-    return Curve(curve.changes, (curve.values - subject.output.value + turn / 2) % turn - turn / 2)
+    turn = 2 * np.pi / plotted.output.size
+    return Curve(curve.changes, (curve.values - plotted.output.value + turn / 2) % turn - turn / 2)
 
 
-def _draw(subject: Subject, curve: Curve, touching: Curve, slopes: Reals, reach: float) -> Figure:
+def _draw(
+    plotted: PlottedMatrix, curve: Curve, touching: Curve, slopes: Reals, reach: float
+) -> Figure:
     figure, (top, bottom) = style.new_figure(2, size=(8, 6), sharex=True, height_ratios=(5, 3))
-    cause, is_tap = subject.cause, subject.wrt == "tap"
-    start = subject.linear.feeder.network.taps.position[cause.sites.index[0]] if is_tap else 0
+    cause, is_tap = plotted.cause, plotted.wrt == "tap"
+    start = plotted.linear.feeder.network.taps.position[cause.sites.index[0]] if is_tap else 0
     x, at, ends = start + curve.changes, start + touching.changes, np.array([-reach, reach])
-    factor, unit = scale.scaled_unit(slopes, subject.unit)
+    factor, unit = scale.scaled_unit(slopes, plotted.unit)
     chords = np.diff(curve.values, axis=0) / np.diff(x)[:, None] / factor
     dot: dict[str, Any] = {"color": style.INK, "marker": "o", "markersize": 3.5, "zorder": 4}
     handles = []
-    for k, look in enumerate(_looks(subject)):
+    for k, look in enumerate(_looks(plotted)):
         handles += top.plot(x, curve.values[:, k], **look)
         heights = touching.values[:, k, None] + slopes[:, k, None] * ends
         segments = list(np.stack([at[:, None] + ends, heights], axis=2))
@@ -129,15 +131,15 @@ def _draw(subject: Subject, curve: Curve, touching: Curve, slopes: Reals, reach:
     for axes in (top, bottom):
         axes.axvline(start, color=style.MUTED, linewidth=0.7, linestyle=":")
     top.ticklabel_format(axis="y", useOffset=False)
-    meaning = "change in " * (subject.of == "va") + OUTPUTS[subject.of].meaning
-    top.set_ylabel(f"{meaning.capitalize()} ({subject.output.unit})")
+    meaning = "change in " * (plotted.of == "va") + OUTPUTS[plotted.of].meaning
+    top.set_ylabel(f"{meaning.capitalize()} ({plotted.output.unit})")
     bottom.set_ylabel(f"Slope ({unit})")
     bottom.set_ylim(_slope_limits(chords, slopes / factor))
-    across = f"Change in {INPUTS[subject.wrt].meaning} ({cause.unit})"
+    across = f"Change in {INPUTS[plotted.wrt].meaning} ({cause.unit})"
     bottom.set_xlabel("Tap position (steps)" if is_tap else across)
     style.add_title(
         figure,
-        subject.title,
+        plotted.title,
         "Colour: OpenDSS's power flows, with taps and capacitors held. Black: our sensitivities. "
         "Dotted: the operating point.",
         "Where a curve stops, OpenDSS finds no solution." * bool(np.isnan(curve.values).any()),
@@ -154,10 +156,10 @@ def _slope_limits(chords: Reals, slopes: Reals) -> tuple[float, float]:
     return shown.min() - margin, shown.max() + margin
 
 
-def _looks(subject: Subject) -> list[dict[str, Any]]:
+def _looks(plotted: PlottedMatrix) -> list[dict[str, Any]]:
     """Each row's colour, by phase where it has one, and dashes that tell a colour's rows apart."""
-    sites, looks = subject.output.sites, []
-    phases = subject.phases(sites)
+    sites, looks = plotted.output.sites, []
+    phases = plotted.phases(sites)
     colours = [
         style.phase_colour(phase) if phases.any() else style.PALETTE[k % len(style.PALETTE)]
         for k, phase in enumerate(phases)

@@ -1,34 +1,23 @@
 """Sensitivities as tables in memory, as files, or as an operator."""
 
 import os
-from collections.abc import Iterable
-from typing import Any
+from typing import Any, Unpack
 
 from scipy.sparse.linalg import LinearOperator
 
 from dsstools import io
-from dsstools.errors import InputError, listing, warn
+from dsstools.errors import InputError, WarningText, listing, warn
 from dsstools.feeder.feeder import Feeder
-from dsstools.io.room import available_memory
+from dsstools.io.capacity import available_memory
 from dsstools.model.algebra import Reals
+from dsstools.parallel import Progress
 from dsstools.sensitivity.linearisation import Linearisation, feedthrough
-from dsstools.sensitivity.linearise import linearise
-from dsstools.sensitivity.result import Progress, Sensitivities, label_result, write
-from dsstools.sensitivity.selection import Selection
+from dsstools.sensitivity.request import SensitivityOptions, linearise, with_sensitivity_options
+from dsstools.sensitivity.result import Sensitivities, label_result, write
 
 
-def sensitivities(
-    feeder: Feeder,
-    *,
-    of: str | Iterable[str] = ("vm", "va"),
-    wrt: str | Iterable[str] = ("p", "q", "tap"),
-    inject: Selection = None,
-    observe: Selection = None,
-    taps: Selection = None,
-    units: str = "pu",
-    controls: str = "active",
-    method: str = "sparse",
-) -> Sensitivities:
+@with_sensitivity_options
+def sensitivities(feeder: Feeder, **options: Unpack[SensitivityOptions]) -> Sensitivities:
     """The exact derivative of each output with respect to each input, at the operating point.
 
     Args:
@@ -47,17 +36,7 @@ def sensitivities(
         InputError: A name or an option is unknown, or the result would not fit in memory.
         NoSolutionError: The Jacobian is singular.
     """
-    linear = linearise(
-        feeder,
-        of=of,
-        wrt=wrt,
-        inject=inject,
-        observe=observe,
-        taps=taps,
-        units=units,
-        controls=controls,
-        method=method,
-    )
+    linear = linearise(feeder, **options)
     io.require_memory(_bytes(linear))
     result = label_result(linear, linear.matrices())
     warn(_new_warnings(result, linear))
@@ -92,7 +71,7 @@ def export_linearisation(
 ) -> dict[str, Any]:
     """`export`, once the options have been checked."""
     layouts = linear.layouts
-    io.require_room(path, format, layouts)
+    io.require_space(path, format, layouts)
     result = label_result(linear, {})
     warn(_new_warnings(result, linear))
     rows = sum(len(output.sites) for output in linear.outputs.values())
@@ -143,11 +122,12 @@ def linear_operator(
         raise InputError("an operator is one matrix: name one output and one input")
     sides = linear.sides.values()
     if names := [label for side in sides for label in side.sites.labels[side.undefined]]:
-        warn([f"left out {listing(names, 4)}: a magnitude is zero there, and has no derivative"])
+        words = f"left out {listing(names, 4)}: a magnitude is zero there, and has no derivative"
+        warn([WarningText("undefined", words)])
     return SensitivityOperator(linear.defined())
 
 
-def _new_warnings(result: Sensitivities, linear: Linearisation) -> tuple[str, ...]:
+def _new_warnings(result: Sensitivities, linear: Linearisation) -> tuple[WarningText, ...]:
     """The feeder's own were given when it was loaded."""
     return result.warnings[len(linear.feeder.warnings) :]
 

@@ -1,8 +1,7 @@
 """Feed the kernel: lay the factors out for it, and share the panels among threads."""
 
-import os
+import threading
 from collections.abc import Sequence
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from queue import Empty, SimpleQueue
 from weakref import WeakKeyDictionary
@@ -11,6 +10,7 @@ import numpy as np
 from scipy.sparse import csc_array, csr_array
 
 from dsstools.model.factors import Factors
+from dsstools.parallel import run_threads, thread_limit
 from dsstools.sensitivity import kernel
 from dsstools.sensitivity.kernel import TILE_ROWS, WIDTH, Compressed
 
@@ -60,19 +60,15 @@ def with_kernel(
         for first in range(0, count, span):
             tasks.put((source, range(first, min(first + span, count), WIDTH)))
 
-    def work() -> None:
+    def work(_: int, stop: threading.Event) -> None:
         panel, tile = _aligned(factors.order), _aligned(TILE_ROWS)
-        try:
-            while task := _next(tasks):
-                source, firsts = task
-                for first in firsts:
-                    count = min(WIDTH, counts[source] - first)
-                    kernel.solve(lower, triangles.scale, upper, right[source], first, count, panel)
-                    for rows, out in zip(left, result[source], strict=True):
-                        kernel.project(rows, panel, tile, out[first : first + count])
-        finally:  # After an error or Ctrl-C, leave the other threads nothing to do.
-            while _next(tasks):
-                pass
+        while not stop.is_set() and (task := _next(tasks)):
+            source, firsts = task
+            for first in firsts:
+                count = min(WIDTH, counts[source] - first)
+                kernel.solve(lower, triangles.scale, upper, right[source], first, count, panel)
+                for rows, out in zip(left, result[source], strict=True):
+                    kernel.project(rows, panel, tile, out[first : first + count])
 
     threads = min(
         thread_limit(),
@@ -80,20 +76,8 @@ def with_kernel(
         sum(counts) * factors.order // _ENTRIES_PER_THREAD,
         max(_WORKSPACE_BYTES // (8 * WIDTH * factors.order), 2),
     )
-    with ThreadPoolExecutor(max(threads - 1, 1)) as pool:
-        others = [pool.submit(work) for _ in range(threads - 1)]
-        work()
-        for other in others:
-            other.result()
+    run_threads(work, threads)
     return result
-
-
-def thread_limit() -> int:
-    """The processors that this process may use, or `NUMBA_NUM_THREADS` if that is fewer."""
-    affinity = getattr(os, "sched_getaffinity", None)
-    processors = len(affinity(0)) if affinity else os.cpu_count() or 1
-    asked = os.environ.get("NUMBA_NUM_THREADS", "").strip()
-    return min(processors, max(int(asked), 1)) if asked.isdecimal() else processors
 
 
 def _next(tasks: SimpleQueue[tuple[int, range]]) -> tuple[int, range] | None:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from dsstools.errors import listing
+from dsstools.errors import WarningText, listing
 from dsstools.feeder.feeder import Feeder
 from dsstools.io import Layout
 from dsstools.model.algebra import Flags, Indices, Reals
@@ -119,28 +119,30 @@ class Linearisation:
         inputs = {wrt: cause.columns(~cause.undefined) for wrt, cause in self.inputs.items()}
         return replace(self, outputs=outputs, inputs=inputs)
 
-    def notes(self) -> list[str]:
+    def warnings(self) -> list[WarningText]:
         """What the user should know of these matrices, a line each."""
-        notes = []
+        found = {}
         if (error := self.factors.round_off) > _TOO_MUCH_ROUND_OFF:
-            notes.append(
+            found["round-off"] = (
                 f"round-off may reach {100 * error:.2g} % in some entries: the Jacobian is nearly "
                 "singular (a switch in a floating section, or a circuit close to collapse)"
             )
         for name, side in self.sides.items():
             if side.undefined.any():
-                notes.append(
+                found[f"undefined-{name}"] = (
                     f"{name} is NaN at {listing(side.sites.labels[side.undefined], 4)}: "
                     "a magnitude is zero there, and has no derivative"
                 )
             elif name == "tap" and not len(side.sites):
-                notes.append(
+                found["empty-tap"] = (
                     "no regulator moves a tap, so the tap matrices have no columns "
                     "(name transformers with --taps)"
                 )
             elif not len(side.sites):
-                notes.append(f"there is no {side.sites.axis} for {name}, so its matrices are empty")
-        return notes
+                found[f"empty-{name}"] = (
+                    f"there is no {side.sites.axis} for {name}, so its matrices are empty"
+                )
+        return [WarningText(code, words) for code, words in found.items()]
 
     def _solve(
         self, outputs: Mapping[str, Output], inputs: Mapping[str, Input]

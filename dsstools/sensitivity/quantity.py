@@ -7,6 +7,7 @@ from typing import Generic, NamedTuple, TypeVar
 from scipy import sparse
 
 from dsstools.errors import InputError
+from dsstools.feeder.names import listed
 from dsstools.model.algebra import Flags, Reals
 from dsstools.model.equations import Equations
 from dsstools.model.network import Network, OperatingPoint
@@ -54,15 +55,6 @@ class Quantity(Generic[Side]):
 
 KILOWATTS = Unit("kW", "W", 1000.0)
 KILOVARS = Unit("kvar", "var", 1000.0)
-
-
-def listed(names: str | Iterable[object]) -> list[str]:
-    """Names in lower case, from a list or from one text with commas."""
-    items = list(names) if isinstance(names, Iterable) and not isinstance(names, str) else [names]
-    if fractions := [item for item in items if isinstance(item, float)]:
-        raise InputError(f'give names as text, such as "{fractions[0]}": a number loses digits')
-    words = (word.strip().lower() for item in items for word in str(item).split(","))
-    return list(dict.fromkeys(word for word in words if word))
 
 
 def choose(

@@ -1,7 +1,6 @@
 """Labelled sensitivity matrices, with the operating point beside them."""
 
-import os
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,15 +9,14 @@ import pandas as pd
 
 from dsstools import io
 from dsstools.errors import InputError, listing
+from dsstools.io.result import Folder, Result
 from dsstools.model.algebra import Reals
+from dsstools.parallel import Progress
 from dsstools.sensitivity.linearisation import Linearisation, matrix_name
-
-KIND = "sensitivities"
-Progress = Callable[[int, int], None] | None
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Sensitivities(Mapping[str, pd.DataFrame]):
+class Sensitivities(Result, Mapping[str, pd.DataFrame]):
     """Matrices of outputs × inputs, by name: `result.dvm_dp` or `result["dvm_dp"]`.
 
     Attributes:
@@ -26,6 +24,9 @@ class Sensitivities(Mapping[str, pd.DataFrame]):
         operating_point: The value of each output, by output and label, in the matrices' units.
         manifest: The units, conditions, tap positions, versions and warnings.
     """
+
+    KIND = "sensitivities"
+    TABLES = ("nodes", "operating_point")
 
     _matrices: dict[str, pd.DataFrame]
     nodes: pd.DataFrame
@@ -35,27 +36,20 @@ class Sensitivities(Mapping[str, pd.DataFrame]):
     __eq__, __hash__ = object.__eq__, object.__hash__  # Mapping would compare whole tables
 
     @property
-    def warnings(self) -> tuple[str, ...]:
-        """One line for each repair, assumption or caution."""
-        return tuple(self.manifest["warnings"])
-
-    @property
     def units(self) -> dict[str, str]:
         """Each matrix's unit, such as `pu/kW`."""
         return dict(self.manifest["matrix_units"])
 
-    def save(self, path: str | os.PathLike[str], *, format: str = "csv") -> None:
+    def save(self, path: Folder, *, format: str = "csv") -> None:
         """Save to a folder as `csv`, `parquet`, `npz` or `mat`, in place of an earlier result."""
         layouts = {name: io.Layout(frame.index, frame.columns) for name, frame in self.items()}
-        io.require_room(path, format, layouts)
+        io.require_space(path, format, layouts)
         whole = {name: frame.to_numpy() for name, frame in self.items()}
         write(path, format, self, layouts, [whole])
 
     @classmethod
-    def read(cls, path: str | os.PathLike[str]) -> "Sensitivities":
-        """Open what `save` or `export` wrote."""
-        nodes, values = (io.read_table(path, name) for name in ("nodes", "operating_point"))
-        return cls(io.read_matrices(path), nodes, values, io.read_manifest(path))
+    def _fields(cls, path: Folder, manifest: dict[str, Any]) -> dict[str, Any]:
+        return {"_matrices": io.read_matrices(path), **super()._fields(path, manifest)}
 
     def predict(self, **changes: Mapping[str, float]) -> pd.DataFrame:
         """The outputs after changes in the inputs, to first order.
@@ -118,7 +112,7 @@ def label_result(linear: Linearisation, matrices: Mapping[str, Reals]) -> Sensit
         for name, values in matrices.items()
     }
     manifest = {
-        "kind": KIND,
+        "kind": Sensitivities.KIND,
         **linear.feeder.provenance(),
         **linear.options,
         "outputs": {of: output.unit for of, output in outputs.items()},
@@ -129,12 +123,12 @@ def label_result(linear: Linearisation, matrices: Mapping[str, Reals]) -> Sensit
             for wrt, cause in linear.inputs.items()
         },
     }
-    manifest["warnings"] += linear.notes()
+    manifest["warnings"] += linear.warnings()
     return Sensitivities(frames, linear.feeder.nodes, _operating_point(linear), manifest)
 
 
 def write(
-    path: str | os.PathLike[str],
+    path: Folder,
     format: str,
     result: Sensitivities,
     layouts: Mapping[str, io.Layout],
@@ -143,8 +137,7 @@ def write(
 ) -> dict[str, Any]:
     """Save a result's tables, with matrices that may come in blocks. Gives the manifest."""
     with io.result_folder(path, {**result.manifest, "format": format}) as folder:
-        folder.table("nodes", result.nodes)
-        folder.table("operating_point", result.operating_point)
+        result._write(folder)
         folder.matrices(format, layouts, blocks, progress)
     return io.read_manifest(path)
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from dsstools.model.algebra import Complexes, Reals
 from dsstools.sensitivity.linearisation import Linearisation
-from dsstools.validation.rig import Column, Rig
+from dsstools.validation.reference import Column, Reference
 
 COUNTED = 1e-3
 """An entry counts towards the MAPE if it is above this part of the largest in its column."""
@@ -42,7 +42,7 @@ class Score:
 
 
 def score_columns(
-    rig: Rig,
+    reference: Reference,
     linear: Linearisation,
     columns: Sequence[Column],
     steps: Sequence[float],
@@ -54,16 +54,16 @@ def score_columns(
     for scale in _STEP_SCALES:
         amounts = [scale * steps[k] * _FRACTIONS for k in waiting]
         for k, readings in zip(
-            waiting, rig.sweep([columns[k] for k in waiting], amounts), strict=True
+            waiting, reference.sweep([columns[k] for k in waiting], amounts), strict=True
         ):
             step = scale * steps[k]
             estimates = _extrapolate(readings, step)
             # A solve that stops at once errs alike at every step, which no gap between them shows.
-            least_doubt = _STOPS_AT_PU / max(rig.largest_move_pu(step * estimates[0]), 1e-30)
+            least_doubt = _STOPS_AT_PU / max(reference.largest_move_pu(step * estimates[0]), 1e-30)
             for of, column in ours[k].items():
                 defined = ~linear.outputs[of].undefined
                 floor = _RESOLUTION * _scale(linear, of) / steps[k]
-                score = _score(column[defined], rig.changes(of, estimates)[:, defined], floor)
+                score = _score(column[defined], reference.changes(of, estimates)[:, defined], floor)
                 score = replace(score, doubt=max(score.doubt, least_doubt))
                 if of not in best[k] or score.doubt < np.nan_to_num(best[k][of].doubt, nan=np.inf):
                     best[k][of] = score

@@ -1,8 +1,6 @@
 """The table of a validation."""
 
-import os
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -10,14 +8,14 @@ import numpy as np
 import pandas as pd
 
 from dsstools import io
-from dsstools.errors import InputError, listing
+from dsstools.errors import InputError, WarningText, listing
+from dsstools.io.result import Folder, TableResult
 from dsstools.sensitivity.linearisation import Linearisation, matrix_name
 from dsstools.validation.differences import WORST_OVER_MAPE, Score
-from dsstools.validation.rig import Column
+from dsstools.validation.reference import Column
 
 
-@dataclass(frozen=True, eq=False, repr=False)
-class Validation:
+class Validation(TableResult):
     """How far matrices are from OpenDSS's own differences.
 
     Attributes:
@@ -29,32 +27,20 @@ class Validation:
         manifest: The limit, the seed, and what each feeder says of itself.
     """
 
-    table: pd.DataFrame
-    manifest: dict[str, Any]
+    KIND = "validation"
 
     @property
     def passed(self) -> bool:
         """Whether every matrix is within the limit."""
         return bool(self.table["passed"].all())
 
-    @property
-    def warnings(self) -> tuple[str, ...]:
-        """The columns that could not be compared, a line for each input."""
-        return tuple(self.manifest["warnings"])
-
-    def save(self, path: str | os.PathLike[str]) -> None:
+    def save(self, path: Folder) -> None:
         """Save the table as `validation.csv` in a folder, in place of an earlier one."""
         # Replacing the very matrices that were proved would never be meant.
         is_result = (Path(path) / "manifest.json").exists()
-        if is_result and io.read_manifest(path).get("kind") != "validation":
+        if is_result and io.read_manifest(path).get("kind") != self.KIND:
             raise InputError(f"{path} holds another result: save the validation in its own folder")
-        with io.result_folder(path, self.manifest) as folder:
-            folder.table("validation", self.table)
-
-    @classmethod
-    def read(cls, path: str | os.PathLike[str]) -> "Validation":
-        """Open what `save` wrote."""
-        return cls(io.read_table(path, "validation"), io.read_manifest(path))
+        super().save(path)
 
     @classmethod
     def join(cls, parts: Sequence["Validation"]) -> "Validation":
@@ -82,7 +68,7 @@ def tabulate(
     seed: int,
 ) -> Validation:
     """Sum the columns' scores into a row for each matrix."""
-    name, rows, notes = linear.feeder.name, {}, []
+    name, rows, warnings = linear.feeder.name, {}, []
     for of in linear.outputs:
         for wrt in linear.inputs:
             own = [scores[column][of] for column in columns if column[0] == wrt]
@@ -94,18 +80,19 @@ def tabulate(
             if own == wrt and not all(s.resolved or s.is_close for s in scores[own, k].values())
         ]
         if doubtful:
-            notes.append(
+            words = (
                 f"{name}: OpenDSS's own differences do not settle for {wrt} at "
                 f"{listing(doubtful, 4)} (a kink, a floating node, or an effect lost in round-off)"
             )
+            warnings.append(WarningText("unresolved", words))
     table = pd.DataFrame.from_dict(rows, orient="index").rename_axis(["feeder", "matrix"])
     manifest = {
-        "kind": "validation",
+        "kind": Validation.KIND,
         **linear.options,
         "limit_percent": limit_percent,
         "seed": seed,
         "feeders": [linear.feeder.provenance()],
-        "warnings": notes,
+        "warnings": warnings,
     }
     return Validation(table, manifest)
 

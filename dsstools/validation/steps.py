@@ -11,7 +11,7 @@ _OWN_MOVE = 0.04  # as a part of the voltage across the probe, which is small at
 _OF_SET_POINT = 0.02
 
 
-class Steps:
+class StepSizes:
     """The model only suggests the size of a step. The reference's value does not depend on it."""
 
     def __init__(self, linear: Linearisation) -> None:

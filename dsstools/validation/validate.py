@@ -1,45 +1,39 @@
 """Prove a feeder's sensitivities against OpenDSS."""
 
 import threading
-from collections.abc import Iterable
 from dataclasses import replace
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 
 from dsstools.errors import InputError, warn
 from dsstools.feeder.feeder import Feeder
 from dsstools.model.algebra import Reals
+from dsstools.parallel import Progress
 from dsstools.sensitivity.linearisation import Linearisation, matrix_name
-from dsstools.sensitivity.linearise import linearise
-from dsstools.sensitivity.result import Progress, Sensitivities
-from dsstools.sensitivity.selection import Selection
+from dsstools.sensitivity.request import SensitivityOptions, linearise, with_sensitivity_options
+from dsstools.sensitivity.result import Sensitivities
 from dsstools.validation.differences import Score, score_columns
+from dsstools.validation.engines import map_columns
+from dsstools.validation.reference import Column, Reference
 from dsstools.validation.result import Validation, tabulate
-from dsstools.validation.rig import Column, Rig
-from dsstools.validation.spread import map_columns
-from dsstools.validation.steps import Steps
+from dsstools.validation.steps import StepSizes
 
 SMALL_FEEDER_NODES = 500
 USUAL_SAMPLE = 50
 
 
+@with_sensitivity_options
 def validate(
     feeder: Feeder,
     result: Sensitivities | None = None,
     *,
-    of: str | Iterable[str] = ("vm", "va"),
-    wrt: str | Iterable[str] = ("p", "q", "tap"),
-    inject: Selection = None,
-    observe: Selection = None,
-    taps: Selection = None,
-    controls: str = "active",
-    method: str = "sparse",
     sample: int | str = "auto",
     seed: int = 0,
     limit_percent: float = 0.01,
     jobs: int | None = None,
     progress: Progress = None,
+    **asked: Unpack[SensitivityOptions],
 ) -> Validation:
     """Compare sensitivities with central differences from OpenDSS, through its own control loop.
 
@@ -56,11 +50,7 @@ def validate(
     """
     if not limit_percent >= 0:
         raise InputError(f"the limit must be a percentage of 0 or more, not {limit_percent}")
-    options: dict[str, Any] = {"of": of, "wrt": wrt, "controls": controls, "method": method}
-    if result is None:
-        linear = linearise(feeder, inject=inject, observe=observe, taps=taps, **options)
-    else:
-        linear = _like(feeder, result)
+    linear = linearise(feeder, **asked) if result is None else _like(feeder, result)
     columns = _sample(linear, sample, seed)
     scores = _score_all(linear, result, columns, jobs, progress)
     validation = tabulate(linear, columns, scores, limit_percent, seed)
@@ -111,12 +101,12 @@ def _score_all(
     jobs: int | None,
     progress: Progress,
 ) -> dict[Column, dict[str, Score]]:
-    step, turn = Steps(linear), threading.Lock()
+    step, turn = StepSizes(linear), threading.Lock()
 
-    def score(rig: Rig, chunk: list[Column]) -> list[dict[str, Score]]:
+    def score(reference: Reference, chunk: list[Column]) -> list[dict[str, Score]]:
         with turn:
             steps, ours = [step(*column) for column in chunk], _ours(linear, result, chunk)
-        return score_columns(rig, linear, chunk, steps, ours)
+        return score_columns(reference, linear, chunk, steps, ours)
 
     return map_columns(score, linear, columns, jobs=jobs, progress=progress)
 

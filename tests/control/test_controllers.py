@@ -6,17 +6,17 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import dsstools
-from benchmarks import control_metered
-from benchmarks.control import STUDIES, with_pv
-from benchmarks.control_reference import cost_of, least_cost
 from dsstools.control.api import control_voltages
 from dsstools.control.controllers import LeastAction
 from dsstools.control.problem import Linear, Resources
 from dsstools.control.solver import next_setting
 from dsstools.errors import InputError
 from dsstools.estimation.estimator import estimate
-from dsstools.studies.simulate import simulate_readings
+from dsstools.simulation.simulator import simulate_readings
 from tests.control.bare import PV, REGULATOR, proved, write
+from tests.references import xu_loop
+from tests.references.control_cases import STUDIES, with_pv
+from tests.references.least_action import cost_of, least_cost
 
 FEEDERS = STUDIES.parent
 
@@ -107,10 +107,10 @@ def test_xu_takes_sensitivities_from_the_model_or_from_meters(tmp_path):
 
 
 def test_the_estimator_restores_voltages_that_a_stale_model_does_not():
-    stale, fresh = (control_metered.run(stale=on, steps=10, switched_at=2) for on in (True, False))
+    stale, fresh = (xu_loop.run(stale=on, steps=10, switched_at=2) for on in (True, False))
     assert stale["lowest_pu"][2:].max() < 0.93
     assert fresh["lowest_pu"].iloc[-1] >= 0.95
-    assert fresh[control_metered.DERS].abs().max(axis=None) <= 200
+    assert fresh[xu_loop.DERS].abs().max(axis=None) <= 200
 
 
 @settings(max_examples=6)

@@ -44,8 +44,8 @@ def test_the_matrices_are_the_ac_derivatives_at_the_latest_reading():
     found = estimate(readings.sample(frac=1, random_state=0), feeder.lines(), **FEEDER)
     latest = readings[readings["time"] == 3]
     power = (latest["p_kw"] + 1j * latest["q_kvar"]).to_numpy()[:, None]
-    for matrix, nudge in ((found.dvm_dp, np.eye(70)), (found.dvm_dq, 1j * np.eye(70))):
-        slope = (feeder.solve(power + nudge)[0] - feeder.solve(power - nudge)[0]) / 2
+    for matrix, change in ((found.dvm_dp, np.eye(70)), (found.dvm_dq, 1j * np.eye(70))):
+        slope = (feeder.solve(power + change)[0] - feeder.solve(power - change)[0]) / 2
         np.testing.assert_allclose(in_bus_order(matrix), slope[1:, 1:], rtol=1e-6, atol=1e-14)
     assert found.warnings == ()
 

@@ -7,10 +7,10 @@ import pandas as pd
 import pytest
 
 import dsstools
-from benchmarks.impedance import HELD, matrix_error, measure, scaling_commands
 from dsstools.errors import FeederWarning, InputError
 from dsstools.estimation.impedance import correct_impedances, line_impedances
 from tests.circuits import feeder_of, line_with
+from tests.references.line_meters import HELD, matrix_error, measure, scaling_commands
 
 GEOMETRY = """
 New WireData.w Rac=0.3 GMRac=0.0244 diam=0.721 runits=mi gmrunits=ft radunits=in

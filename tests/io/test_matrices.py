@@ -162,3 +162,17 @@ def test_streamed_formats_ask_for_blocks_of_bounded_size():
     assert 1 < rows_per_block("csv", layouts) < rows_per_block("parquet", layouts) < 400
     assert rows_per_block("npz", layouts) == 10**5
     assert rows_per_block("csv", {}) == 1
+
+
+def test_a_second_reader_opens_our_parquet(tmp_path):
+    parquet = pytest.importorskip("pyarrow.parquet")
+    values = np.random.default_rng(0).standard_normal((40, 20))
+    values[3, 4] = np.nan
+    rows, columns = [f"bús{k}.1" for k in range(40)], [f"c{k}" for k in range(20)]
+    layouts = {"m": Layout(pd.Index(rows, name="node"), pd.Index(columns))}
+    with result_folder(tmp_path, {}) as folder:
+        folder.matrices("parquet", layouts, [{"m": values[:25]}, {"m": values[25:]}])
+    table = parquet.read_table(tmp_path / "m.parquet")
+    assert table.column_names == ["node", *columns]
+    assert table["node"].to_pylist() == rows
+    np.testing.assert_array_equal(np.column_stack([table[name] for name in columns]), values)

@@ -6,8 +6,8 @@ from pathlib import Path
 
 import numpy as np
 
-from dsstools.opendss.script import read_script, script_from_text
 from dsstools.opendss.session import Session
+from dsstools.script import read_script, script_from_text
 
 CASES = Path(__file__).parents[1] / "cases"
 CLEAN = (CASES / "clean" / "Master.dss").read_text(encoding="utf-8")
@@ -60,7 +60,7 @@ def opened(script, **options):
 def solved(script, **options):
     """The voltages and the notes."""
     with opened(script, **options) as session:
-        return session.call(voltages), session.notes
+        return session.call(voltages), session.warnings
 
 
 def assert_same_voltages(found, expected, tolerance=1e-7):

@@ -12,6 +12,7 @@ from dsstools.errors import FeederWarning, InputError, NoSolutionError
 from tests.opendss.scripting import CASES, contents
 
 MATRICES = ("dvm_dp", "dvm_dq", "dva_dp", "dva_dq")
+SETS = {"devices", "files", "findings"}  # These have tests of their own.
 MENDED = {
     "frequency-set-late": "used 50 Hz from the start",
     "file-name-case": "used Data/Loads.dss",
@@ -75,7 +76,11 @@ def assert_matches(found, expected):
 
 
 def test_every_case_has_its_expected_outcome():
-    assert {path.name for path in CASES.iterdir() if path.is_dir()} == {"clean", *MENDED, *REFUSED}
+    assert {path.name for path in CASES.iterdir() if path.is_dir()} - SETS == {
+        "clean",
+        *MENDED,
+        *REFUSED,
+    }
 
 
 def test_a_clean_script_gets_no_note():

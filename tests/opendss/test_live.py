@@ -13,6 +13,7 @@ from dsstools.errors import InputError
 from dsstools.opendss.live import copy_live
 from dsstools.opendss.session import Session
 from dsstools.opendss.solve import solve_tightly, tighten
+from dsstools.script import extend_script
 from tests.opendss.scripting import (
     CLEAN,
     NETWORK,
@@ -114,11 +115,11 @@ def test_an_unsolved_circuit_at_50_hz_is_copied_and_completed(engine):
 
 def test_bases_and_coordinates_are_copied_and_commands_can_follow(engine):
     dss = live(engine, CLEAN + "setkvbase end 0.415\nsetbusxy mid 1.5 2.5")
-    with Session(copy_live(dss.to_dss_python()).extended(["Load.shop.kW=7"])) as session:
+    with Session(extend_script(copy_live(dss.to_dss_python()), ["Load.shop.kW=7"])) as session:
         assert session.call(base_kv)["end"] == 0.415
         assert session.call(ask, "? load.shop.kw") == "7"
         assert session.call(place, "mid") == (1.5, 2.5)
-        assert session.notes == ()
+        assert session.warnings == ()
 
 
 def test_the_original_is_left_as_it_was_found(engine):
@@ -144,14 +145,14 @@ def test_the_original_is_left_as_it_was_found(engine):
 
 def test_a_change_since_the_last_solve_is_noted(engine):
     with Session(copy_live(live(engine, CLEAN, ("Loads", "shop", {"kW": 60})))) as session:
-        assert session.notes[0].startswith("solving again moved bus")
+        assert session.warnings[0].startswith("solving again moved bus")
 
 
 def test_a_fault_study_gives_way_to_a_snapshot(engine):
     expected = voltages(live(engine, CLEAN + "solve tolerance=1e-10"))
     with Session(copy_live(live(engine, CLEAN + "solve mode=faultstudy"))) as session:
         assert_same_voltages(session.call(voltages), expected)
-        assert session.notes[0].endswith("used a snapshot")
+        assert session.warnings[0].endswith("used a snapshot")
 
 
 def test_a_copy_that_differs_is_refused_by_name(engine):

@@ -43,7 +43,7 @@ def test_a_stray_element_spoils_neither_voltages_nor_bases_nor_taps(stray):
         assert {"x.1", "x.2", "x.3"} <= set(session.dead_nodes) == set(found) - set(expected)
         assert all(found[node] == 0 for node in session.dead_nodes)
         assert session.call(base_kv).items() >= BASES.items()
-        assert len(session.notes) == 1
+        assert len(session.warnings) == 1
 
 
 def test_a_section_closed_after_the_bases_were_computed_is_whole_and_has_its_base():
@@ -57,14 +57,14 @@ def test_a_section_closed_after_the_bases_were_computed_is_whole_and_has_its_bas
 def test_one_open_phase_is_dead_and_its_bus_keeps_its_base():
     tie = "New Line.tie end far switch=yes c1=0 c0=0\nOpen Line.tie 2 2\n"
     with opened(NETWORK + tie + FINISH) as session:
-        assert (session.dead_nodes, len(session.notes)) == (("far.2",), 1)
+        assert (session.dead_nodes, len(session.warnings)) == (("far.2",), 1)
 
 
 def test_a_fuse_that_blows_in_the_last_solve_is_reported():
     spur = "New Line.spur end.1 far.1 phases=1 switch=yes\nNew Load.far 1 far.1 0.231 5\n"
     with opened(f"{NETWORK}{spur}{FINISH}New Fuse.f Line.spur ratedcurrent=1") as session:
         assert (session.dead_nodes, session.call(voltages)["far.1"]) == (("far.1",), 0)
-        assert "opened while solving, and cut off far.1" in session.notes[0]
+        assert "opened while solving, and cut off far.1" in session.warnings[0]
 
 
 def test_an_island_with_a_grid_forming_inverter_is_energised():
@@ -98,12 +98,12 @@ def test_missing_bases_come_from_the_ratings_along_the_feeder(ending):
     with opened(NETWORK + more + ending) as session:
         extra = {"up": 11, "home": 0.208, "wire": 33.082, "low": 3.3}
         assert session.call(base_kv) == BASES | extra
-        assert len(session.notes) == 1
+        assert len(session.warnings) == 1
 
 
 def test_a_base_set_by_name_stays():
     with opened(CLEAN + "SetkVBase bus=end kVLL=11") as session:
-        assert (session.call(base_kv)["end"], session.notes) == (11, ())
+        assert (session.call(base_kv)["end"], session.warnings) == (11, ())
 
 
 def test_low_iteration_limits_are_raised_for_the_scripts_own_solve():
@@ -140,7 +140,7 @@ def test_a_late_base_frequency_applies_from_the_start(option):
 def test_a_forced_frequency_overrides_the_scripts():
     with opened(CLEAN, frequency=60) as session:
         assert session.call(ask, "get frequency") == "60"
-        assert session.notes == ("used 60 Hz, as asked, for the script's 50 Hz",)
+        assert session.warnings == ("used 60 Hz, as asked, for the script's 50 Hz",)
 
 
 def test_a_source_at_another_frequency_is_refused_until_the_frequency_is_given():

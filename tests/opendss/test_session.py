@@ -12,7 +12,7 @@ import psutil
 import pytest
 
 from dsstools.errors import InputError
-from dsstools.opendss.script import Limits
+from dsstools.script import Limits
 from tests.opendss.scripting import CLEAN, ask, die, opened, process, sleep, voltages
 
 ROOT = Path(__file__).parents[2]

@@ -6,8 +6,6 @@ import pandas as pd
 import pytest
 
 import dsstools
-from benchmarks import suresh_cases
-from benchmarks.power_newton import power_newton
 from dsstools import InputError, NoSolutionError
 from dsstools.powerflow.api import power_flow
 from dsstools.powerflow.newton import _relax, flat_start
@@ -16,6 +14,8 @@ from dsstools.powerflow.steps import share_vars
 from dsstools.powerflow.updating import update
 from tests.circuits import feeder_of, line_with, random_circuit, wired
 from tests.powerflow.agreement import apart_pu
+from tests.references import suresh_cases
+from tests.references.power_newton import power_newton
 
 PUBLISHED = [
     "EPRITestCircuits/ckt5/Master_ckt5.dss",

@@ -84,7 +84,7 @@ def test_opendss_is_not_asked_to_validate_a_point_that_its_script_does_not_give(
 def test_warnings_follow_the_operating_point(feeder):
     with pytest.warns(FeederWarning) as given:
         heavy = update(feeder, load_scale=8)
-    assert [str(warning.message) for warning in given] == list(heavy.passing)
+    assert [str(warning.message) for warning in given] == list(heavy.point_warnings)
     assert any("load.far" in note and "outside the band" in note for note in heavy.warnings)
     assert any("regcontrol.r: out of band" in note for note in heavy.warnings)
     with warnings.catch_warnings():

@@ -6,7 +6,7 @@ import pytest
 
 import dsstools
 from dsstools.feeder.loading import run_script
-from dsstools.opendss.script import script_from_text
+from dsstools.script import script_from_text
 
 SOURCE = "new circuit.c basekv=12.47 bus1=s\n"
 BASES = "set voltagebases=[12.47 0.48 0.208]\ncalcvoltagebases\n"

@@ -9,9 +9,9 @@ import pytest
 from matplotlib.collections import PathCollection
 
 import dsstools
-from dsstools.report import files, heatmap, plot, subject
+from dsstools.hosting.api import Hosting
+from dsstools.report import files, heatmap, matrix, plot
 from dsstools.report.ranking import most_sensitive
-from dsstools.studies.hosting import Hosting
 
 
 def dots(axes):
@@ -109,7 +109,7 @@ def test_the_ranking_is_the_diagonal(circuit):
 
 
 def test_a_huge_feeder_is_searched_at_its_far_ends(circuit, monkeypatch):
-    monkeypatch.setattr(subject, "MOST_SEARCHED_ENTRIES", 3 * 15)
+    monkeypatch.setattr(matrix, "MOST_SEARCHED_ENTRIES", 3 * 15)
     (ranking,) = most_sensitive(circuit("fork"), 10)
     assert (ranking.searched, ranking.total) == (3, 15)
     assert sorted(ranking.table.index) == ["c.1", "c.2", "c.3"]

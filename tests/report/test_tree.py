@@ -5,8 +5,9 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from dsstools.report.layout import lay_out
-from dsstools.report.tree import ROOT, _depth_first, grow_tree
+from dsstools.feeder.tree import grow_tree
+from dsstools.model.graph import ROOT, depth_first
+from dsstools.report.positions import place_buses
 
 MESH = "meshed, two sources, an island and a dead end"
 
@@ -36,31 +37,31 @@ def test_both_legs_of_a_service_are_on_the_phase_that_feeds_it(circuit):
 def test_every_energised_bus_has_one_rank_and_a_place(awkward):
     tree = grow_tree(awkward)
     assert sorted(tree.order) == sorted(set(awkward.network.nodes.bus))
-    assert np.isfinite(lay_out(awkward.network, tree).xy[tree.order]).all()
+    assert np.isfinite(place_buses(awkward.network, tree).xy[tree.order]).all()
 
 
 def test_a_bus_without_coordinates_lies_by_its_neighbours(circuit):
     feeder = circuit("partly placed")
-    layout = lay_out(feeder.network, grow_tree(feeder))
-    xy = by_bus(feeder, layout.xy)
+    placed = place_buses(feeder.network, grow_tree(feeder))
+    xy = by_bus(feeder, placed.xy)
     assert np.array([xy["b"], xy["c"], xy["d"]]) == pytest.approx(
         np.array([[3, 1], [5, 2], [1, 0]])
     )
-    assert "(2)" in layout.note
+    assert "(2)" in placed.footnote
 
 
 @pytest.mark.parametrize("name", ["fork", "all in one place", MESH])
 def test_a_schematic_gives_each_bus_a_place_of_its_own(circuit, name):
     tree = grow_tree(circuit(name))
-    layout = lay_out(circuit(name).network, tree)
-    assert "schematic" in layout.note
-    assert len(np.unique(layout.xy[tree.order], axis=0)) == len(tree.order)
+    placed = place_buses(circuit(name).network, tree)
+    assert "schematic" in placed.footnote
+    assert len(np.unique(placed.xy[tree.order], axis=0)) == len(tree.order)
 
 
 @given(st.lists(st.integers(0, 1000), min_size=1, max_size=40))
 def test_every_subtree_is_one_run_of_the_order(picks):
     parent = np.array([pick % (bus + 1) - 1 for bus, pick in enumerate(picks)])
-    order = _depth_first(parent, np.arange(len(parent))).tolist()
+    order = depth_first(parent, np.arange(len(parent))).tolist()
     below = [{bus} for bus in range(len(parent))]
     for bus in reversed(range(len(parent))):
         if parent[bus] != ROOT:

@@ -1,31 +1,24 @@
 """`dsstools batch`"""
 
 import sys
-import warnings
 from typing import Annotated
 
 from typer import Argument, Exit, Option
 
 from dsstools.cli import options as o
-from dsstools.cli.console import print_json, print_table, progress_bar
-from dsstools.errors import FeederWarning, InputError
+from dsstools.cli.console import hidden_warnings, print_json, print_table, progress_bar
+from dsstools.errors import InputError
 
 
 @o.with_loading
+@o.with_sensitivity
 def batch(
     masters: Annotated[
         list[str], Argument(metavar="MASTER...", help="Master files, folders, globs or names.")
     ],
     out: o.Out,
     *,
-    of: o.Of = "vm,va",
-    wrt: o.Wrt = "p,q,tap",
-    inject: o.Inject = None,
-    observe: o.Observe = None,
-    taps: o.Taps = None,
-    units: o.Units = "pu",
-    controls: o.Controls = "active",
-    method: o.Method = "sparse",
+    asked: o.Asked,
     format: o.Format = "csv",
     jobs: o.Jobs = None,
     scheduler: Annotated[
@@ -41,21 +34,13 @@ def batch(
 
     Example: dsstools batch ieee13 ieee34 ieee123 --out results --jobs 2
     """
-    from dsstools.studies.batch import batch as run
+    from dsstools.batches.api import batch as run
 
-    with progress_bar("Feeders") as progress, warnings.catch_warnings():
-        warnings.filterwarnings("ignore", ".*?: failed: ", FeederWarning)  # Listed whole below.
+    with progress_bar("Feeders") as progress, hidden_warnings("failed"):  # Listed whole below.
         result = run(
             masters,
             out,
-            of=of,
-            wrt=wrt,
-            inject=inject,
-            observe=observe,
-            taps=taps,
-            units=units,
-            controls=controls,
-            method=method,
+            **asked,
             format=format,
             jobs=jobs,
             scheduler=scheduler,

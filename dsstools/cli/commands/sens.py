@@ -6,18 +6,12 @@ from dsstools.cli.console import print_json, progress_bar
 
 
 @o.with_loading
+@o.with_sensitivity
 def sens(
     feeder: o.FeederName,
     out: o.Out,
     *,
-    of: o.Of = "vm,va",
-    wrt: o.Wrt = "p,q,tap",
-    inject: o.Inject = None,
-    observe: o.Observe = None,
-    taps: o.Taps = None,
-    units: o.Units = "pu",
-    controls: o.Controls = "active",
-    method: o.Method = "sparse",
+    asked: o.Asked,
     format: o.Format = "csv",
     json: o.Json = False,
     loading: o.Loading,
@@ -28,18 +22,11 @@ def sens(
     """
     from dsstools.io import estimated_size, human_size
     from dsstools.sensitivity.api import export_linearisation
-    from dsstools.sensitivity.linearise import linearise
+    from dsstools.sensitivity.request import linearise
 
     linear = linearise(
         dsstools.load(feeder, **loading),
-        of=of,
-        wrt=wrt,
-        inject=inject,
-        observe=observe,
-        taps=taps,
-        units=units,
-        controls=controls,
-        method=method,
+        **asked,
     )
     layouts = linear.layouts
     if not json:

@@ -11,6 +11,7 @@ from dsstools.errors import NoSolutionError
 
 
 @o.with_loading
+@o.with_sensitivity
 def series(
     feeder: o.FeederName,
     out: o.Out,
@@ -27,14 +28,7 @@ def series(
     start_hour: Annotated[
         float | None, Option(help="The time of the first step. [default: one step after 0]")
     ] = None,
-    of: o.Of = "vm,va",
-    wrt: o.Wrt = "p,q,tap",
-    inject: o.Inject = None,
-    observe: o.Observe = None,
-    taps: o.Taps = None,
-    units: o.Units = "pu",
-    controls: o.Controls = "active",
-    method: o.Method = "sparse",
+    asked: o.Asked,
     jobs: Annotated[
         int | None, Option("--jobs", "-j", min=1, help="Processes for independent steps.")
     ] = None,
@@ -53,7 +47,7 @@ def series(
 
     Example: dsstools series ieee13 -c "BatchEdit Load..* daily=default" --out day --inject 675
     """
-    from dsstools.studies.series import time_series
+    from dsstools.timeseries.api import time_series
 
     loaded = dsstools.load(feeder, **loading)
     with progress_bar("Stepping") as progress:
@@ -64,14 +58,7 @@ def series(
             steps=steps,
             step_seconds=step_seconds,
             start_hour=start_hour,
-            of=of,
-            wrt=wrt,
-            inject=inject,
-            observe=observe,
-            taps=taps,
-            units=units,
-            controls=controls,
-            method=method,
+            **asked,
             jobs=jobs,
             scheduler=scheduler,
             independent=independent,

@@ -39,7 +39,7 @@ def simulate(
 
     Example: dsstools simulate --snr-db 92 --switching 30:s3,s5 --out meters
     """
-    from dsstools.studies.simulate import simulate_readings
+    from dsstools.simulation.simulator import simulate_readings
 
     with progress_bar("Readings") as progress:
         result = simulate_readings(

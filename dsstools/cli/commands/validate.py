@@ -10,19 +10,14 @@ from dsstools.cli.console import print_json, print_table, progress_bar
 
 
 @o.with_loading
+@o.with_sensitivity
 def validate(
     feeders: Annotated[
         list[str], typer.Argument(metavar="FEEDER...", help="Master files, or feeders' names.")
     ],
     *,
     out: o.MaybeOut = None,
-    of: o.Of = "vm,va",
-    wrt: o.Wrt = "p,q,tap",
-    inject: o.Inject = None,
-    observe: o.Observe = None,
-    taps: o.Taps = None,
-    controls: o.Controls = "active",
-    method: o.Method = "sparse",
+    asked: o.Asked,
     every: Annotated[bool, typer.Option("--all", help="Check every column.")] = False,
     sample: Annotated[
         int | None,
@@ -49,13 +44,7 @@ def validate(
             parts.append(
                 dsstools.validate(
                     loaded,
-                    of=of,
-                    wrt=wrt,
-                    inject=inject,
-                    observe=observe,
-                    taps=taps,
-                    controls=controls,
-                    method=method,
+                    **asked,
                     sample="all" if every else sample or "auto",
                     seed=seed,
                     limit_percent=limit,

@@ -8,13 +8,13 @@ from typing import Any
 from dss_python_backend import ffi, lib
 
 from dsstools.errors import InputError
-from dsstools.opendss.live.layout import Layout, find_layout
+from dsstools.opendss.live.offsets import MemoryOffsets, find_offsets
 from dsstools.opendss.live.records import Record, Recorder, doubles, highest_volts, text_of
 from dsstools.opendss.live.replica import ABSENT, MATRICES, NETWORK, OPTIONS, Replica
-from dsstools.opendss.pool import acquire
-from dsstools.opendss.script import DEFAULT_LIMITS, Limits, Script
-from dsstools.opendss.script.policy import LIBRARY_PROPERTIES
-from dsstools.opendss.script.syntax import Parameter
+from dsstools.opendss.process.pool import acquire
+from dsstools.script import DEFAULT_LIMITS, Limits, Script
+from dsstools.script.policy import LIBRARY_PROPERTIES
+from dsstools.script.syntax import Parameter
 
 _VOLT_WATT_VARIABLE = {"pvsystem": 8, "storage": 17}
 _POWER_FLOW_MODES = ("snap", "daily", "yearly", "dutycycle", "peakday", "time")
@@ -58,13 +58,13 @@ def _context(dss: Any) -> Any:
 
 
 @cache
-def _layout() -> Layout:
+def _offsets() -> MemoryOffsets:
     worker = acquire()
     try:
-        layout: Layout = worker.call(find_layout, (), {}, DEFAULT_LIMITS.seconds)
+        offsets: MemoryOffsets = worker.call(find_offsets, (), {}, DEFAULT_LIMITS.seconds)
     finally:
         worker.release()
-    return layout
+    return offsets
 
 
 def _replica(context: Any) -> Replica:
@@ -72,14 +72,14 @@ def _replica(context: Any) -> Replica:
     power_flow = options["mode"].lower() in _POWER_FLOW_MODES
     # Otherwise its matrices and voltages are from before some edit, or from another kind of study.
     fresh = power_flow and not lib.ctx_YMatrix_Get_SystemYChanged(context)
-    recorder = Recorder(context, _layout())
+    recorder = Recorder(context, _offsets())
     general = [recorder.record(item, wired=False) for item in recorder.general_objects()]
     items = recorder.elements()
     elements = [recorder.record(item, wired=True) for item in items]
     _refuse_what_cannot_be_copied([*general, *elements])
     _refuse_frozen_curtailment(items, elements, options)
     for k, (item, record) in enumerate(zip(items, elements, strict=True)):
-        if record.kind == "line" and record.values["r1"] != ABSENT and _layout().is_stale(item):
+        if record.kind == "line" and record.values["r1"] != ABSENT and _offsets().is_stale(item):
             record.values.update(dict.fromkeys(MATRICES, ABSENT))
         if fresh and record.kind in NETWORK and record.values["enabled"] == "Yes":
             elements[k] = replace(record, primitive=doubles(lib.Alt_CE_Get_YPrim, item))
@@ -95,7 +95,7 @@ def _replica(context: Any) -> Replica:
             magnitudes[name] = highest_volts(context, bus)
     return Replica(
         name=text_of(lib.ctx_Circuit_Get_Name(context)),
-        layout=_layout(),
+        offsets=_offsets(),
         options=options,
         power_flow=power_flow,
         general=tuple(general),

@@ -12,7 +12,7 @@ from typing import Any
 
 from dss_python_backend import ffi, lib
 
-from dsstools.opendss.live.layout import Layout
+from dsstools.opendss.live.offsets import MemoryOffsets
 
 LAST_GIVEN = "last of pf and kvar"
 """Not a property: its value names the property that has to be set last."""
@@ -89,11 +89,11 @@ class Record:
 class Recorder:
     """Reads the objects of the engine `context`."""
 
-    def __init__(self, context: Any, layout: Layout) -> None:
-        self._context, self._layout = context, layout
-        self._kinds = ["", *layout.properties]
+    def __init__(self, context: Any, offsets: MemoryOffsets) -> None:
+        self._context, self._offsets = context, offsets
+        self._kinds = ["", *offsets.properties]
         self._read = {}
-        for kind, names in layout.properties.items():
+        for kind, names in offsets.properties.items():
             skipped = f"{_NOT_READ} {_NOT_READ_OF.get(kind, '')}".split()
             self._read[kind] = {name: k for k, name in enumerate(names, 1) if name not in skipped}
 
@@ -111,7 +111,7 @@ class Recorder:
         values = {
             name: _taken(lib.Obj_GetAsString(item, k)) for name, k in self._read[kind].items()
         }
-        names = self._layout.properties[kind]
+        names = self._offsets.properties[kind]
         turns = ffi.unpack(lib.Obj_GetPropSeqPtr(item) + 1, len(names))
         order = [name for _, name in sorted(p for p in zip(turns, names, strict=True) if p[0])]
         if any(name in order for name in _FROM_JSON.get(kind, ())):
@@ -120,14 +120,14 @@ class Recorder:
         for name in _MATRICES.get(kind, ()):
             if name in order:
                 values[name] = _matrix(item, names.index(name) + 1)
-        if kind in self._layout.asked_kvar:
-            kvar = self._layout.vars_of(kind, item)
+        if kind in self._offsets.asked_kvar:
+            kvar = self._offsets.vars_of(kind, item)
             order = [*(name for name in order if name not in ("pf", "kvar")), "pf", "kvar"]
             values["kvar"] = "" if kvar is None else repr(kvar)
         elif kind == "load" and (values["yearly"] or values["daily"] or values["duty"]):
-            values[LAST_GIVEN] = "pf" if self._layout.keeps_pf(item) else "kvar"
+            values[LAST_GIVEN] = "pf" if self._offsets.keeps_pf(item) else "kvar"
         elif kind == "swtcontrol":
-            values["state"] = self._layout.state_of(item)
+            values["state"] = self._offsets.state_of(item)
         opened = tuple(open_conductors(item)) if wired else ()
         return Record(kind, text_of(lib.Obj_GetName(item)), values, tuple(order), opened)
 

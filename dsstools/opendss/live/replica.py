@@ -13,8 +13,8 @@ import numpy as np
 from dss import DSSException
 from dss_python_backend import ffi, lib
 
-from dsstools.errors import InputError
-from dsstools.opendss.live.layout import Layout
+from dsstools.errors import InputError, WarningText
+from dsstools.opendss.live.offsets import MemoryOffsets
 from dsstools.opendss.live.records import (
     LAST_GIVEN,
     Record,
@@ -23,7 +23,7 @@ from dsstools.opendss.live.records import (
     highest_volts,
     open_conductors,
 )
-from dsstools.opendss.script.syntax import Parameter, join
+from dsstools.script.syntax import Parameter, join
 
 # In an order in which none undoes another: setting the mode or the year resets the clock.
 _BEFORE_ELEMENTS = """
@@ -68,7 +68,7 @@ class Replica:
     """A live circuit as records. `buses` holds bases and places, `volts` its solution if any."""
 
     name: str
-    layout: Layout
+    offsets: MemoryOffsets
     options: dict[str, str]
     power_flow: bool
     general: tuple[Record, ...]
@@ -77,7 +77,7 @@ class Replica:
     volts: dict[str, float]
 
     def build(self, dss: Any) -> tuple[bool, set[str]]:
-        recorder = Recorder(dss._api_util.ctx, self.layout)
+        recorder = Recorder(dss._api_util.ctx, self.offsets)
         dss.Text.Command(
             join("new", [Parameter("", "circuit." + re.sub(r"[/\\:]", "_", self.name))])
         )
@@ -109,10 +109,11 @@ class Replica:
             _prove_primitive(item, record)
         return self._set_buses(dss)
 
-    def remarks(self, dss: Any) -> list[str]:
+    def warnings(self, dss: Any) -> list[WarningText]:
         if not self.power_flow:
             mode = self.options["mode"].lower()
-            return [f"the circuit is in {mode} mode, which has no operating point: used a snapshot"]
+            words = f"the circuit is in {mode} mode, which has no operating point: used a snapshot"
+            return [WarningText("study-mode", words)]
         context, moved = dss._api_util.ctx, {}
         buses = ffi.unpack(lib.Alt_Bus_GetListPtr(context), dss.Circuit.NumBuses())
         for name, bus in zip(dss.Circuit.AllBusNames(), buses, strict=True):
@@ -121,10 +122,11 @@ class Replica:
         worst = max(moved, key=moved.__getitem__, default="")
         if not worst or moved[worst] <= max(10 * float(self.options["tolerance"]), 1e-4):
             return []
-        return [
+        words = (
             f"solving again moved bus {worst} by {moved[worst]:.2g} pu from the live solution: "
             "the circuit has changed since it was solved, or its controls had not settled"
-        ]
+        )
+        return [WarningText("live-moved", words)]
 
     def _set_options(self, dss: Any) -> None:
         names = [*_BEFORE_ELEMENTS, *_OF_A_POWER_FLOW]

@@ -11,17 +11,17 @@ import numpy as np
 
 from dsstools.model.algebra import Reals, diagonal
 from dsstools.sensitivity.published.dense import invert
-from dsstools.sensitivity.published.grid import Grid
+from dsstools.sensitivity.published.network import DenseNetwork
 
 
-def by_power(grid: Grid) -> Reals:
+def by_power(dense: DenseNetwork) -> Reals:
     """∂[V_r; V_im]/∂[P; Q]. By (31) the right-hand sides are the identity."""
-    return with_pv_buses(grid, invert(abcd(grid)))
+    return with_pv_buses(dense, invert(abcd(dense)))
 
 
-def abcd(grid: Grid) -> Reals:
+def abcd(dense: DenseNetwork) -> Reals:
     """The matrix of (29)."""
-    y, v, n = grid.admittance(), grid.voltage, grid.size
+    y, v, n = dense.admittance(), dense.voltage, dense.size
     current = y[:n] @ v  # (3) and (4)
     g, b, v_r, v_im = y[:n, :n].real, y[:n, :n].imag, v[:n, None].real, v[:n, None].imag
     i_r, i_im = np.diag(current.real), np.diag(current.imag)
@@ -33,12 +33,12 @@ def abcd(grid: Grid) -> Reals:
     )
 
 
-def with_pv_buses(grid: Grid, dv_du: Reals) -> Reals:
+def with_pv_buses(dense: DenseNetwork, dv_du: Reals) -> Reals:
     """(35): ΔV/Δu = ∂V/∂u − ∂V/∂Q_g·[∂|V_g|/∂Q_g]⁻¹·∂|V_g|/∂u, for both parts of V."""
-    pv, n = grid.pv_buses, grid.size
+    pv, n = dense.pv_buses, dense.size
     if not len(pv.device):
         return dv_du
-    direction = grid.voltage[:n] / np.abs(grid.voltage[:n])
+    direction = dense.voltage[:n] / np.abs(dense.voltage[:n])
     weights = pv.reading[:, :n] @ diagonal(direction)
     dvg_du = weights.real @ dv_du[:n] + weights.imag @ dv_du[n:]  # (32)
     dv_dqg, dvg_dqg = dv_du[:, n:] @ pv.share[:n], dvg_du[:, n:] @ pv.share[:n]

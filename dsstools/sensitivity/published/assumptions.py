@@ -4,26 +4,26 @@ from collections.abc import Collection, Iterator
 
 import numpy as np
 
-from dsstools.errors import listing
+from dsstools.errors import WarningText, listing
 from dsstools.model.algebra import GROUND, Indices, Names
 from dsstools.model.inverters import Inverters
-from dsstools.sensitivity.published.grid import Grid
+from dsstools.sensitivity.published.network import DenseNetwork
 
 DELTA, VOLT_VAR, PV_BUSES = "delta", "volt-var", "PV buses"
 """What a formulation may have, beyond constant power from each node to ground."""
 
 
-def broken_assumptions(grid: Grid, name: str, has: Collection[str]) -> list[str]:
+def broken_assumptions(dense: DenseNetwork, name: str, has: Collection[str]) -> list[WarningText]:
     """A line for each thing that the method `name` leaves out of this circuit."""
     return [
-        f"{name} leaves out {what} of {listing(names, 3)}"
-        for what, names in _left_out(grid, has)
+        WarningText(f"omits-{code}", f"{name} leaves out {what} of {listing(names, 3)}")
+        for code, what, names in _left_out(dense, has)
         if len(names)
     ]
 
 
-def _left_out(grid: Grid, has: Collection[str]) -> Iterator[tuple[str, Names]]:
-    equations, network = grid.equations, grid.equations.network
+def _left_out(dense: DenseNetwork, has: Collection[str]) -> Iterator[tuple[str, str, Names]]:
+    equations, network = dense.equations, dense.equations.network
     branches, flow, elements = network.devices.branches, equations.flow, network.elements
 
     def named(device: Indices) -> Names:
@@ -31,23 +31,27 @@ def _left_out(grid: Grid, has: Collection[str]) -> Iterator[tuple[str, Names]]:
 
     live = flow.power != 0
     varies = np.abs(flow.slope * flow.seen) > 1e-9 * np.abs(flow.power)
-    yield "the voltage dependence", named(branches.device[varies])
+    yield "law", "the voltage dependence", named(branches.device[varies])
     one_sequence = abs(branches.sensing - branches.incidence).sum(axis=1) > 0
-    yield "the coupling between the phases", named(branches.device[live & one_sequence])
+    yield "coupling", "the coupling between the phases", named(branches.device[live & one_sequence])
     if DELTA not in has:
         between = (branches.ends != GROUND).all(axis=1)
-        yield "the delta or ungrounded connection", named(branches.device[live & between])
+        yield "delta", "the delta or ungrounded connection", named(branches.device[live & between])
     for response in network.responses:
         if isinstance(response, Inverters):
             reading = response.monitors.read(equations.point.voltage)
             slope = response.slope(reading, equations.point.power[response.device], dm=1)
             missed = response.device[slope.imag != 0]
-            for modelled in grid.inverters if VOLT_VAR in has else ():
+            for modelled in dense.inverters if VOLT_VAR in has else ():
                 missed = np.setdiff1d(missed, modelled.device)
-            yield "the volt-var control", named(missed)
-            yield "the change with voltage in the watts", named(response.device[slope.real != 0])
+            yield "volt-var", "the volt-var control", named(missed)
+            yield (
+                "volt-watt",
+                "the change with voltage in the watts",
+                named(response.device[slope.real != 0]),
+            )
     holding = network.pv_buses.device[equations.regulating]
-    missed = np.setdiff1d(holding, grid.pv_buses.device) if PV_BUSES in has else holding
-    yield "the voltage control", named(missed)
+    missed = np.setdiff1d(holding, dense.pv_buses.device) if PV_BUSES in has else holding
+    yield "pv-bus", "the voltage control", named(missed)
     fixed = np.unique(elements.conductors.element[elements.fixed_current != 0])
-    yield "the constant current", elements.names[fixed]
+    yield "current", "the constant current", elements.names[fixed]

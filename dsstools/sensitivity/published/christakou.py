@@ -13,19 +13,19 @@ import numpy as np
 
 from dsstools.model.algebra import Reals
 from dsstools.sensitivity.published.dense import invert
-from dsstools.sensitivity.published.grid import Grid
+from dsstools.sensitivity.published.network import DenseNetwork
 
 
-def by_power(grid: Grid) -> Reals:
+def by_power(dense: DenseNetwork) -> Reals:
     """∂[Re Ē; Im Ē]/∂[P; Q], by Algorithm 2."""
-    inverse = invert(system(grid))
-    inverse[:, grid.size :] *= -1  # The left side is 1 for P (7), and −j for Q (8).
+    inverse = invert(system(dense))
+    inverse[:, dense.size :] *= -1  # The left side is 1 for P (7), and −j for Q (8).
     return inverse
 
 
-def system(grid: Grid) -> Reals:
+def system(dense: DenseNetwork) -> Reals:
     """The matrix from [Re dĒ; Im dĒ] to the real and imaginary parts of conj(dS)."""
-    y, e, n = grid.admittance(), grid.voltage, grid.size
+    y, e, n = dense.admittance(), dense.voltage, dense.size
     of_conjugate = np.diag(y[:n] @ e)
     of_change = e[:n, None].conj() * y[:n, :n]
     of_real, of_imag = of_change + of_conjugate, 1j * (of_change - of_conjugate)

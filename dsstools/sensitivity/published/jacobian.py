@@ -10,22 +10,22 @@ import numpy as np
 
 from dsstools.model.algebra import Reals
 from dsstools.sensitivity.published.dense import invert
-from dsstools.sensitivity.published.grid import Grid
+from dsstools.sensitivity.published.network import DenseNetwork
 
 
-def by_power(grid: Grid) -> Reals:
+def by_power(dense: DenseNetwork) -> Reals:
     """∂[E; θ]/∂[P; Q]."""
-    order = 2 * grid.size
-    return invert(jacobian(grid))[:order, :order]
+    order = 2 * dense.size
+    return invert(jacobian(dense))[:order, :order]
 
 
-def jacobian(grid: Grid) -> Reals:
+def jacobian(dense: DenseNetwork) -> Reals:
     """∂[P; Q]/∂[E; θ], bordered by the vars and the held voltage of each PV bus.
 
     For one phase the border is the same as striking out the bus's Q row and E column.
     """
-    y, n, pv = grid.admittance(), grid.size, grid.pv_buses
-    current, e, y = y[:n] @ grid.voltage, grid.voltage[:n], y[:n, :n]
+    y, n, pv = dense.admittance(), dense.size, dense.pv_buses
+    current, e, y = y[:n] @ dense.voltage, dense.voltage[:n], y[:n, :n]
     a = e / np.abs(e)
     ds_de = e[:, None] * np.conj(y * a) + np.diag(current.conj() * a)
     ds_dtheta = 1j * e[:, None] * np.conj(np.diag(current) - y * e)

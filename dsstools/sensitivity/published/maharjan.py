@@ -14,13 +14,13 @@ from scipy import sparse
 
 from dsstools.model.algebra import Complexes, Reals, diagonal
 from dsstools.sensitivity.published.dense import solve
-from dsstools.sensitivity.published.grid import Grid
+from dsstools.sensitivity.published.network import DenseNetwork
 
 
-def by_power(grid: Grid) -> Reals:
+def by_power(dense: DenseNetwork) -> Reals:
     """∂[E; θ]/∂[P; Q]: (31) and (32), side by side."""
-    count, n = len(grid.voltage), grid.size
-    c, d = coefficients(grid)
+    count, n = len(dense.voltage), dense.size
+    c, d = coefficients(dense)
     matrix = np.block([[c.real, -d.imag], [c.imag, d.real]])  # (27)
     del c, d
     slack, own = np.r_[n:count, count + n : 2 * count], np.r_[:n, count : count + n]
@@ -31,30 +31,30 @@ def by_power(grid: Grid) -> Reals:
     return solve(matrix, f)[own]
 
 
-def coefficients(grid: Grid) -> tuple[Complexes, Complexes]:
+def coefficients(dense: DenseNetwork) -> tuple[Complexes, Complexes]:
     """C and D, of (20) to (25)."""
-    y, e = grid.admittance(), grid.voltage
-    a, current, pi = e / np.abs(e), y @ e, delta_slope(grid).conj()
+    y, e = dense.admittance(), dense.voltage
+    a, current, pi = e / np.abs(e), y @ e, delta_slope(dense).conj()
     c1, c2 = diagonal(a.conj() * current), e.conj()[:, None] * y * a
-    c3, c4 = pi @ diagonal(a.conj()), 1j * droops(grid)
+    c3, c4 = pi @ diagonal(a.conj()), 1j * droops(dense)
     d1, d2 = -diagonal(e.conj() * current), e.conj()[:, None] * y * e
     d3 = -pi @ diagonal(e.conj())
     return c2 + (c1 + c3 + c4), d2 + (d1 + d3)
 
 
-def delta_slope(grid: Grid) -> sparse.csr_array:
+def delta_slope(dense: DenseNetwork) -> sparse.csr_array:
     """Π = ∂(Γ·S_Δ)/∂Ē of (47), where Γ of (7) shares a delta load between its two nodes."""
-    incidence, load = grid.delta_loads()
-    e = grid.voltage
+    incidence, load = dense.delta_loads()
+    e = dense.voltage
     across = incidence @ e
     gamma = diagonal(e) @ incidence.T @ diagonal(1 / across)
     return diagonal(gamma @ load / e) - gamma @ diagonal(load / across) @ incidence
 
 
-def droops(grid: Grid) -> sparse.csr_array:
+def droops(dense: DenseNetwork) -> sparse.csr_array:
     """Ψ + Ω = ∂Q_G/∂E: m for a single-phase unit (11), and a block of m/9 for three phases (44).
 
     A PV bus is a unit with a very large droop (section II-B4).
     """
-    units = (*grid.inverters, grid.pv_buses)
+    units = (*dense.inverters, dense.pv_buses)
     return sum(each.share @ diagonal(each.droop) @ each.reading for each in units)

@@ -7,8 +7,8 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from dsstools.errors import InputError, NoSolutionError, listing
-from dsstools.io.room import available_memory, human_size
+from dsstools.errors import InputError, NoSolutionError, WarningText, listing
+from dsstools.io.capacity import available_memory, human_size
 from dsstools.model.algebra import Reals, along, unit
 from dsstools.sensitivity.linearisation import (
     Input,
@@ -25,7 +25,7 @@ from dsstools.sensitivity.published.assumptions import (
     VOLT_VAR,
     broken_assumptions,
 )
-from dsstools.sensitivity.published.grid import Grid
+from dsstools.sensitivity.published.network import DenseNetwork
 
 PEAK_BYTES = 200
 """The most memory that any formulation holds at once, for each entry of Y."""
@@ -37,7 +37,9 @@ _SAME = 1e-4  # the validator's limit
 class Method:
     """A formulation, and what it covers."""
 
-    by_power: Callable[[Grid], Reals]  # the change in its unknowns for each W, then each var
+    by_power: Callable[
+        [DenseNetwork], Reals
+    ]  # the change in its unknowns for each W, then each var
     polar: bool  # its unknowns are magnitudes and angles, and not real and imaginary parts
     has: tuple[str, ...] = ()
     outputs: tuple[str, ...] = ("vm", "va")
@@ -89,16 +91,17 @@ def with_method(linear: Linearisation, name: str) -> Linearisation:
 class Published(Linearisation):
     """Every sensitivity is C·(the formulation's inverse)·B + D, in the formulation's own terms."""
 
-    def notes(self) -> list[str]:
+    def warnings(self) -> list[WarningText]:
         """Also what the formulation leaves out of this circuit, and how much that matters."""
         name = self.options["method"]
-        notes = [*super().notes(), *broken_assumptions(self._grid, name, self._method.has)]
+        warnings = [*super().warnings(), *broken_assumptions(self._dense, name, self._method.has)]
         if gaps := [f"{_percent(gap)} for {wrt}" for wrt, gap in self._gaps.items()]:
-            notes.append(
+            words = (
                 f"{name} is not exact here: for a random mix of its columns, the voltages' change "
                 f"is off by {', '.join(gaps)}"
             )
-        return notes
+            warnings.append(WarningText("method-inexact", words))
+        return warnings
 
     def _solve(
         self, outputs: Mapping[str, Output], inputs: Mapping[str, Input]
@@ -120,13 +123,13 @@ class Published(Linearisation):
         return METHODS[self.options["method"]]
 
     @cached_property
-    def _grid(self) -> Grid:
-        return Grid(self.equations)
+    def _dense(self) -> DenseNetwork:
+        return DenseNetwork(self.equations)
 
     @cached_property
     def _inverse(self) -> Reals:
         try:
-            return np.ascontiguousarray(self._method.by_power(self._grid))
+            return np.ascontiguousarray(self._method.by_power(self._dense))
         except np.linalg.LinAlgError:
             raise NoSolutionError(
                 f"the matrix of {self.options['method']} is singular on this circuit.\n"

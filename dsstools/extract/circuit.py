@@ -1,0 +1,189 @@
+"""Assemble the model of a whole circuit."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from dsstools.errors import InputError, NoSolutionError, WarningText, about, listing
+from dsstools.extract.balance import off_curve, require_balance, wrong_devices
+from dsstools.extract.devices import Wiring, build_devices, read_group
+from dsstools.extract.elements import build_elements
+from dsstools.extract.inverters import (
+    InverterSettings,
+    PVBusSettings,
+    build_inverters,
+    read_controls,
+)
+from dsstools.extract.machines import build_machines, generator_pv_buses, machine_power
+from dsstools.extract.monitors import build_monitors
+from dsstools.extract.regulators import build_regulators
+from dsstools.extract.snapshot import DELIVERY, DEVICES, DISPATCHERS, UNMODELLED, Snapshot, Table
+from dsstools.extract.taps import build_taps
+from dsstools.model.algebra import GROUND, Complexes, Indices
+from dsstools.model.controls import PVBuses, Response
+from dsstools.model.elements import WOUND
+from dsstools.model.equations import Equations
+from dsstools.model.network import Buses, Network, Nodes, OperatingPoint
+
+_HOLD = "To hold the present {} still, pass hold_unsupported=True or --hold-unsupported."
+_ON_TARGET_PU = 1e-6
+
+
+@dataclass(frozen=True)
+class ExtractedModel:
+    """The model, at the engine's solution."""
+
+    network: Network
+    point: OperatingPoint
+    warnings: tuple[WarningText, ...]
+
+
+def build_circuit(snapshot: Snapshot, *, hold_unsupported: bool = False) -> ExtractedModel:
+    """The model of a solved circuit, checked device by device and node by node."""
+    buses, nodes, snapshot = _energised(snapshot)
+    unsupported = [name for kind in UNMODELLED for name in snapshot.tables[kind].names]
+    machines = snapshot.tables["indmach012"]
+    unsupported += list(machines.names[machines["phases"] != 3])
+    network, present, wiring = _open_loop(snapshot, buses, nodes, unsupported)
+    wrong = wrong_devices(Equations(network, present), wiring)
+    faults = (
+        [f"{listing(unsupported)}: this kind of device is not modelled."] if unsupported else []
+    )
+    if wrong.size:
+        unsupported += list(network.devices.names[wrong])
+        faults.append(
+            f"{listing(network.devices.names[wrong])}: OpenDSS gives it another current than its "
+            "model does. Was it opened, and not disabled? Do two InvControls list it?"
+        )
+    if faults and not hold_unsupported:
+        raise InputError("\n".join([*faults, _HOLD.format("current")]))
+    if wrong.size:
+        network, present, wiring = _open_loop(snapshot, buses, nodes, unsupported)
+    require_balance(Equations(network, present))
+    network, point, stuck = _close_loops(snapshot, network, present)
+    if stuck and not hold_unsupported:
+        raise InputError(
+            f"the output of {listing(stuck)} is not the steady state of its control. It may depend "
+            "on earlier time steps (DRC, hysteresis, a filter or a rate limit), or on two controls "
+            f"at once.\n{_HOLD.format('P and Q')}"
+        )
+    dispatchers = [name for kind in DISPATCHERS for name in snapshot.tables[kind].names]
+    warnings = (
+        *about(unsupported, "held-device", "not modelled, and held at the present current", 6),
+        *about(stuck, "held-control", "control not modelled, and held at the present P and Q", 6),
+        *about(dispatchers, "held-dispatch", "dispatch is held still, like the taps", 6),
+    )
+    return ExtractedModel(network, point, warnings)
+
+
+def _energised(snapshot: Snapshot) -> tuple[Buses, Nodes, Snapshot]:
+    """Number the live nodes afresh, and take the dead ones for ground."""
+    counts, base_kv = snapshot.buses[:, 0].astype(int), snapshot.buses[:, 1]
+    buses = Buses(np.array(snapshot.bus_names, dtype=object), 1000 * base_kv, snapshot.buses[:, 2:])
+    labels = np.array(snapshot.labels, dtype=object)
+    if not np.isfinite(snapshot.voltage).all():
+        raise NoSolutionError(f"no voltage at {listing(labels[~np.isfinite(snapshot.voltage)])}")
+    live = snapshot.voltage != 0
+    if not live.any():
+        raise InputError("every node is at 0 V: no source energises the circuit")
+    bus = np.repeat(np.arange(len(counts)), counts)[live]
+    number = np.array([int(label.rpartition(".")[2]) for label in labels[live]])
+    nodes = Nodes(labels[live], bus, number, buses.base_v[bus])
+    if not (nodes.base_v > 0).all():
+        raise InputError(f"no voltage base at {listing(nodes.labels[~(nodes.base_v > 0)])}")
+    renumber = np.append(np.where(live, np.cumsum(live) - 1, GROUND), GROUND)
+    tables = {kind: _renumbered(table, renumber) for kind, table in snapshot.tables.items()}
+    place = renumber[snapshot.place]
+    return (
+        buses,
+        nodes,
+        replace(snapshot, voltage=snapshot.voltage[live], tables=tables, place=place),
+    )
+
+
+def _renumbered(table: Table, renumber: Indices) -> Table:
+    if not table.node.size:
+        return table
+    table = replace(table, node=renumber[table.node])
+    return table.where(np.maximum.reduceat(table.node, table.start) != GROUND)
+
+
+def _open_loop(
+    snapshot: Snapshot, buses: Buses, nodes: Nodes, held: list[str]
+) -> tuple[Network, OperatingPoint, Wiring]:
+    """The network with every inverter and PV bus at the power that the engine gives it."""
+    tables, voltage = snapshot.tables, snapshot.voltage
+    sources, fixed = [tables["vsource"]], [tables[kind] for kind in ("isource", *UNMODELLED)]
+    groups = []
+    for table in (tables[kind] for kind in DEVICES):
+        is_held = np.isin(table.names, held)
+        forms_grid = table.properties.get("ControlMode", np.zeros(len(table))) == 1
+        sources.append(table.where(forms_grid))
+        fixed.append(table.where(is_held))
+        as_admittance = snapshot.conditions["loads_as_admittances"]
+        groups.append(read_group(table.where(~forms_grid & ~is_held), as_admittance=as_admittance))
+    elements = build_elements([tables[kind] for kind in DELIVERY], sources, fixed, voltage)
+    controls = tables["regcontrol"]
+    taps, moved = build_taps(elements, [tables[kind] for kind in WOUND], controls)
+    devices, power, wiring = build_devices(groups, len(voltage))
+    responses: tuple[Response, ...] = ()
+    machines = groups[-1].table
+    if len(machines) and not snapshot.conditions["loads_as_admittances"]:
+        device = np.flatnonzero(np.isin(devices.names, machines.names))
+        responses = (response := build_machines(machines, device, devices.branches),)
+        power[device] = machine_power(response, machines, voltage)
+    regulators = build_regulators(snapshot, elements, taps, moved)
+    pv_buses = _pv_buses([], len(voltage))
+    network = Network(buses, nodes, elements, taps, devices, responses, pv_buses, regulators)
+    return network, OperatingPoint(voltage, power, np.zeros(0, bool)), wiring
+
+
+def _close_loops(
+    snapshot: Snapshot, network: Network, present: OperatingPoint
+) -> tuple[Network, OperatingPoint, list[str]]:
+    """Add the continuous controls, and name the devices whose present power they do not explain."""
+    devices, voltage = network.devices, present.voltage
+    units, pv_buses = read_controls(snapshot, network.nodes, devices, present.power)
+    generators = snapshot.tables["generator"]
+    generators = generators.where(np.isin(generators.names, devices.names))
+    if not snapshot.conditions["loads_as_admittances"]:
+        device = np.flatnonzero(np.isin(devices.names, generators.names))
+        pv_buses += generator_pv_buses(generators, device, devices.branches)
+    stuck: list[int] = []
+    if units:
+        point = replace(present, power=_asked(units, present.power))
+        wrong = off_curve(build_inverters(units, devices, network.size), point, present.power)
+        stuck = [unit.device for unit, is_wrong in zip(units, wrong, strict=True) if is_wrong]
+        units = [unit for unit, is_wrong in zip(units, wrong, strict=True) if not is_wrong]
+    if units:
+        inverters = build_inverters(units, devices, network.size)
+        network = replace(network, responses=(*network.responses, inverters))
+    pv = _pv_buses(pv_buses, network.size)
+    var = present.power[pv.device].imag
+    margin = 1e-7 * (pv.highest_var - pv.lowest_var)
+    free = (pv.lowest_var + margin < var) & (var < pv.highest_var - margin)
+    astray = free & (np.abs(pv.monitors.read(voltage) - pv.target_pu) > _ON_TARGET_PU)
+    stuck += list(pv.device[astray])
+    kept = [bus for bus, is_astray in zip(pv_buses, astray, strict=True) if not is_astray]
+    network = replace(network, pv_buses=_pv_buses(kept, network.size))
+    point = OperatingPoint(voltage, _asked(units, present.power), free[~astray])
+    return network, point, list(devices.names[np.array(stuck, dtype=int)])
+
+
+def _asked(units: list[InverterSettings], present: Complexes) -> Complexes:
+    """A controlled unit is asked for all the watts it has, and for the vars that no curve sets."""
+    asked = present.copy()
+    for unit in units:
+        set_by_control = unit.volt_var or unit.vars_per_watt
+        asked[unit.device] = unit.available + 1j * (0 if set_by_control else unit.present.imag)
+    return asked
+
+
+def _pv_buses(pv_buses: list[PVBusSettings], node_count: int) -> PVBuses:
+    return PVBuses(
+        device=np.array([bus.device for bus in pv_buses], dtype=int),
+        monitors=build_monitors([bus.monitored for bus in pv_buses], node_count),
+        target_pu=np.array([bus.target_pu for bus in pv_buses]),
+        lowest_var=np.array([bus.lowest_var for bus in pv_buses]),
+        highest_var=np.array([bus.highest_var for bus in pv_buses]),
+    )

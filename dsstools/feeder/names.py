@@ -1,0 +1,122 @@
+"""Look up the names that users give: nodes, buses, devices and taps."""
+
+import fnmatch
+import re
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from dsstools.errors import InputError, did_you_mean, listing
+from dsstools.model.algebra import GROUND, Indices, Names, Reals
+from dsstools.model.network import Network
+
+GROUPS = ("loads", "ders")
+_NONE = np.zeros(0, int)
+_UNKNOWN, _AMBIGUOUS = -1, -2
+
+
+def listed(names: str | Iterable[object]) -> list[str]:
+    """Names in lower case, from a list or from one text with commas."""
+    items = list(names) if isinstance(names, Iterable) and not isinstance(names, str) else [names]
+    if fractions := [item for item in items if isinstance(item, float)]:
+        raise InputError(f'give names as text, such as "{fractions[0]}": a number loses digits')
+    words = (word.strip().lower() for item in items for word in str(item).split(","))
+    return list(dict.fromkeys(word for word in words if word))
+
+
+class NameLookup:
+    """Finds what a name or a glob stands for, indexing each list of labels at most once."""
+
+    def __init__(self, network: Network) -> None:
+        self.network = network
+        self._places = {id(network.nodes.labels): (network.nodes.labels, network.nodes.place)}
+
+    def nodes(self, name: str) -> Indices:
+        """The nodes of a node, a bus, a device or a group."""
+        network, devices = self.network, self.network.devices
+        if (found := self.labelled(network.nodes.labels, name)).size:
+            return found
+        if (found := self.labelled(network.buses.names, name)).size:
+            return np.flatnonzero(np.isin(network.nodes.bus, found))
+        touched = devices.nodes[self.devices(name)].ravel()
+        return np.unique(touched[touched != GROUND])
+
+    def devices(self, name: str) -> Indices:
+        """The devices of a name or a group."""
+        devices = self.network.devices
+        if name in GROUPS:
+            return np.flatnonzero(devices.is_der == (name == "ders"))
+        return self.labelled(devices.names, name)
+
+    def labelled(self, labels: Names, name: str) -> Indices:
+        """The places of the labels that match."""
+        if id(labels) not in self._places:
+            self._places[id(labels)] = (labels, {label: k for k, label in enumerate(labels)})
+        places = self._places[id(labels)][1]
+        if name in places:
+            distinct = len(places) == len(labels)
+            return np.array([places[name]]) if distinct else np.flatnonzero(labels == name)
+        if not re.search(r"[*?\[]", name):
+            return _NONE
+        matches = re.compile(fnmatch.translate(name)).match
+        return np.flatnonzero([bool(matches(label)) for label in labels])
+
+
+def device_places(names: Iterable[str], kinds: tuple[str, ...]) -> dict[str, int]:
+    """Each device of those classes, by `class.name` and by its name alone."""
+    short: dict[str, int] = {}
+    whole: dict[str, int] = {}
+    for k, name in enumerate(names):
+        kind, _, own = name.partition(".")
+        if kind in kinds:
+            whole[name], short[own] = k, _AMBIGUOUS if own in short else k
+    return short | whole
+
+
+def tap_places(network: Network) -> dict[str, int]:
+    """Each tap, by its label or as `name:winding`, with or without its transformer's class."""
+    taps, place = network.taps, {}
+    for k, element in enumerate(network.elements.names[taps.element]):
+        kind, _, name = element.partition(".")
+        for label in (taps.labels[k], f"{name}:{taps.winding[k]}"):
+            place[label] = place[f"{kind}.{label}"] = k
+    return place
+
+
+def find_names(option: str, given: Iterable[Any], place: Mapping[str, int], what: str) -> Indices:
+    """The place of each name. Refuses one that is unknown, ambiguous or given twice."""
+    given = list(given)
+    if fractions := [name for name in given if isinstance(name, float)]:
+        raise InputError(f'{option}: give names as text, such as "{fractions[0]}"')
+    names = np.array([str(name).strip().lower() for name in given], dtype=object)
+    index = np.array([place.get(name, _UNKNOWN) for name in names], dtype=int)
+    if (unknown := names[index == _UNKNOWN]).size:
+        hint = did_you_mean(unknown[0], list(place))
+        raise InputError(f"{option}: there is no energised {what} named {listing(unknown)}{hint}")
+    if (shared := names[index == _AMBIGUOUS]).size:
+        raise InputError(f"{option}: several devices are named {listing(shared)}: use class.name")
+    if (twice := names[np.bincount(index)[index] > 1]).size:
+        raise InputError(f"{option}: {listing(dict.fromkeys(twice))} is given more than once")
+    return index
+
+
+def by_name(option: str, given: Any, place: Mapping[str, int], what: str) -> tuple[Indices, Reals]:
+    """The places of a mapping's names, and their numbers."""
+    if not isinstance(given, Mapping | pd.Series):
+        raise InputError(f"{option} must map names to numbers, and is a {type(given).__name__}")
+    pairs = list(given.items())
+    index = find_names(option, (name for name, _ in pairs), place, what)
+    values = np.array([as_number(value) for _, value in pairs])
+    if wrong := [str(pairs[k][0]).lower() for k in np.flatnonzero(~np.isfinite(values))]:
+        raise InputError(f"{option}: there is no finite number for {listing(wrong)}")
+    return index, values
+
+
+def as_number(value: Any) -> float:
+    """The value as a real number, or NaN."""
+    try:
+        return np.nan if isinstance(value, complex) else float(value)
+    except (TypeError, ValueError, OverflowError):
+        return np.nan

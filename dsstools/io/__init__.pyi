@@ -1,0 +1,15 @@
+from .capacity import human_size as human_size
+from .capacity import require_memory as require_memory
+from .capacity import require_space as require_space
+from .folder import ResultFolder as ResultFolder
+from .folder import result_folder as result_folder
+from .layout import Layout as Layout
+from .manifest import read_manifest as read_manifest
+from .matrices import FORMATS as FORMATS
+from .matrices import estimated_size as estimated_size
+from .matrices import read_matrices as read_matrices
+from .matrices import rows_per_block as rows_per_block
+from .result import Result as Result
+from .result import TableResult as TableResult
+from .stream import ParquetStream as ParquetStream
+from .tables import read_table as read_table

@@ -1,0 +1,73 @@
+"""The base of every result that saves itself."""
+
+import os
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, ClassVar, Self
+
+import pandas as pd
+
+from dsstools.errors import InputError, WarningText
+from dsstools.io.folder import ResultFolder, result_folder
+from dsstools.io.manifest import read_manifest
+from dsstools.io.tables import read_table
+
+Folder = str | os.PathLike[str]
+
+
+class Result:
+    """It is saved as its `manifest`, and a CSV file for each attribute named in `TABLES`."""
+
+    KIND: ClassVar[str]
+    TABLES: ClassVar[tuple[str, ...]] = ()
+
+    manifest: dict[str, Any]
+
+    @cached_property
+    def warnings(self) -> tuple[WarningText, ...]:
+        """One line for each repair, assumption or caution. Each has a `code`."""
+        return tuple(self.manifest["warnings"])
+
+    def save(self, path: Folder) -> None:
+        """Save to a folder, in place of an earlier result."""
+        with result_folder(path, self.manifest) as folder:
+            self._write(folder)
+
+    @classmethod
+    def read(cls, path: Folder) -> Self:
+        """Open what `save` wrote."""
+        manifest = read_manifest(path)
+        if (kind := manifest.get("kind")) != cls.KIND:
+            raise InputError(f"the result in {path} is of the kind {kind!r}, not {cls.KIND!r}")
+        return cls(**cls._fields(path, manifest))
+
+    def _write(self, folder: ResultFolder) -> None:
+        for name in self.TABLES:
+            folder.table(name, getattr(self, name))
+
+    @classmethod
+    def _fields(cls, path: Folder, manifest: dict[str, Any]) -> dict[str, Any]:
+        """The arguments that make the result again."""
+        return {name: read_table(path, name) for name in cls.TABLES} | {"manifest": manifest}
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class TableResult(Result):
+    """A result whose main part is one table, saved in a file named after its kind."""
+
+    table: pd.DataFrame
+    manifest: dict[str, Any]
+
+    def _write(self, folder: ResultFolder) -> None:
+        folder.table(self.KIND, self.table)
+        super()._write(folder)
+
+    @classmethod
+    def _fields(cls, path: Folder, manifest: dict[str, Any]) -> dict[str, Any]:
+        return {"table": read_table(path, cls.KIND), **super()._fields(path, manifest)}
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__} for {self.manifest['feeder']}\n{self.table}"
+
+    def _repr_html_(self) -> str:
+        return self.table.to_html(max_rows=30, float_format="{:.6g}".format)

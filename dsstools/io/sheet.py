@@ -1,0 +1,189 @@
+"""Read a user's table as spreadsheets save it, keeping each row's number for messages."""
+
+import csv
+import io
+import os
+import re
+import unicodedata
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TypeAlias
+
+import numpy as np
+import pandas as pd
+
+from dsstools.errors import InputError, listing
+from dsstools.io.encoding import decode
+from dsstools.io.text import unescape
+
+Table: TypeAlias = str | os.PathLike[str] | pd.DataFrame
+
+_DELIMITERS = ",;\t|"
+_MOST_TITLE_ROWS = 100
+_MISSING = {"", "-", "--", "na", "n/a", "#n/a", "nan", "none", "null"}
+_SPELLINGS = str.maketrans("−–", "--", " '’\u00a0\u2009\u202f")
+_ACCOUNTING = re.compile(r"\([\d.,]+\)|[\d.,]+-")
+_EITHER_MARK = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
+_THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2}([.,])\d{3}(\1\d{3})*((?!\1)[.,]\d*)?")
+
+
+@dataclass(frozen=True)
+class Sheet:
+    """The wanted columns of a table, indexed by the row numbers that its owner sees."""
+
+    name: str
+    cells: pd.DataFrame
+
+    def refuse(self, position: int, problem: str) -> InputError:
+        return InputError(f"{self.name}, row {self.cells.index[position]}: {problem}")
+
+    def texts(self, column: str) -> tuple[np.ndarray, list[str]]:
+        """A column's distinct texts, and for each row the number of its own."""
+        codes, values = pd.factorize(self.cells[column], use_na_sentinel=False)
+        return codes, [unescape(as_text(value)) for value in values]
+
+    def numbers(self, *columns: str) -> np.ndarray:
+        """These columns as (columns, rows) floats, with NaN for an empty cell."""
+        cells = self.cells[list(columns)]
+        try:
+            return cells.replace("", np.nan).to_numpy(dtype=float).T
+        except (TypeError, ValueError):
+            pass
+        codes, values = pd.factorize(cells.to_numpy(dtype=object).ravel(), use_na_sentinel=False)
+        texts = [_plainly(as_text(value)) for value in values]
+        marks = {_decimal_mark(text) for text in texts} - {""}
+        numbers = np.empty(len(texts))
+        for code, text in enumerate(texts):
+            try:
+                numbers[code] = _number(text, marks)
+            except ValueError as error:
+                row, column = divmod(int(np.argmax(codes == code)), len(columns))
+                raise self.refuse(row, f"{columns[column]} '{values[code]}' {error}") from None
+        return numbers[codes].reshape(cells.shape).T
+
+
+def as_text(value: object) -> str:
+    """A cell as trimmed text. A bus that pandas has read as 12.0 is 12."""
+    if isinstance(value, float | np.floating) and float(value).is_integer():
+        return str(int(value))
+    return "" if pd.isna(value) else unicodedata.normalize("NFC", str(value).strip())
+
+
+def read_sheet(
+    table: Table, what: str, columns: Sequence[str], optional: Sequence[str] = ()
+) -> Sheet:
+    """Find these columns in a file or a DataFrame, whatever their case, order or punctuation."""
+    if isinstance(table, pd.DataFrame):
+        name = f"the table of {what}"
+        named = [level for level in table.index.names if level and level not in table.columns]
+        cells = table.reset_index(named) if named else table
+        header = [str(title) for title in cells.columns]
+        cells = cells.set_axis(range(1, len(cells) + 1))
+    else:
+        name = os.fspath(table)
+        header, cells = _split(name, _decode(name, what), columns)
+
+    keys = [_key(title) for title in header]
+    if lacking := [column for column in columns if _key(column) not in keys]:
+        raise InputError(
+            f"{name} has no column {listing(lacking)}.\n"
+            f"The {what} need a header with {', '.join([*columns, *optional])}."
+        )
+    present = [column for column in (*columns, *optional) if _key(column) in keys]
+    if twice := [column for column in present if keys.count(_key(column)) > 1]:
+        raise InputError(f"{name} has more than one column {listing(twice)}")
+    cells = cells.iloc[:, [keys.index(_key(column)) for column in present]]
+    cells = _without_filler(cells.set_axis(present, axis=1))
+    if cells.empty:
+        raise InputError(f"{name} holds no {what}")
+    return Sheet(name, cells.reindex(columns=[*columns, *optional], fill_value=""))
+
+
+def _key(title: str) -> str:
+    return re.sub(r"[\W_]|over", "", title.lower())
+
+
+def _decode(name: str, what: str) -> str:
+    try:
+        content = Path(name).read_bytes()
+    except OSError as error:
+        raise InputError(f"the {what} in {name} cannot be read: {error.strerror}") from error
+    if content.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
+        raise InputError(f"{name} is a workbook or an archive: save the {what} as CSV")
+    return decode(content, name)[0]
+
+
+def _split(name: str, text: str, columns: Sequence[str]) -> tuple[list[str], pd.DataFrame]:
+    """The header, which is the row that names most columns, and the cells below it."""
+    text = text.replace("\ufeff", "").replace("\r\r\n", "\n").rstrip("\x1a\0")
+    lines = text.replace("\r\n", "\n").replace("\r", "\n").split("\n")
+    wanted = set(map(_key, columns))
+    try:
+        options = [
+            (next(csv.reader([line], delimiter=mark, skipinitialspace=True)), at, mark)
+            for at, line in enumerate(lines[:_MOST_TITLE_ROWS])
+            for mark in _DELIMITERS
+        ]
+        header, at, mark = max(options, key=lambda option: len(wanted & set(map(_key, option[0]))))
+        if not wanted <= set(map(_key, header)):
+            return header, pd.DataFrame()
+        cells = pd.read_csv(
+            io.StringIO("\n".join(lines[at:])),
+            sep=mark,
+            names=range(max(line.count(mark) for line in lines[at:]) + 1),
+            dtype=object,
+            na_filter=False,
+            skip_blank_lines=False,
+            skipinitialspace=True,
+        ).iloc[1:]
+    except (csv.Error, pd.errors.ParserError) as error:
+        raise InputError(f"{name} cannot be read as CSV: {error}") from error
+    cells.index += at + 1
+    beyond = cells.iloc[:, len(header) :].map(str.strip).ne("").any(axis=1)
+    if (beyond := beyond & ~cells[0].str.startswith("#")).any():
+        raise InputError(
+            f"{name}, row {beyond.idxmax()}: there are more cells than the header names.\n"
+            f"Put quotes round a name or a number that holds '{mark}'."
+        )
+    return header, cells
+
+
+def _without_filler(cells: pd.DataFrame) -> pd.DataFrame:
+    """Drop blank rows, comments, and the header where it is repeated."""
+    filler = np.ones(len(cells), bool)
+    for column in cells.columns:
+        codes, values = pd.factorize(cells[column][filler], use_na_sentinel=False)
+        texts = map(as_text, values)
+        empty = [not text or text[0] == "#" or _key(text) == _key(column) for text in texts]
+        filler[filler] = np.array(empty, bool)[codes]
+    return cells[~filler]
+
+
+def _plainly(text: str) -> str:
+    """A number without spaces, and with a leading minus where accountants write (1) or 1-."""
+    text = text.translate(_SPELLINGS).lower()
+    return "-" + text.strip("()-") if _ACCOUNTING.fullmatch(text) else text
+
+
+def _decimal_mark(text: str) -> str:
+    """The decimal mark that this number proves, if any. 1,234 proves none."""
+    marks = re.findall("[.,]", text)
+    if not marks or _EITHER_MARK.fullmatch(text):
+        return ""
+    return marks[-1] if marks.count(marks[-1]) == 1 else ""
+
+
+def _number(text: str, marks: set[str]) -> float:
+    """Read a number, given the decimal marks that its neighbours prove."""
+    if text in _MISSING:
+        return np.nan
+    either = _EITHER_MARK.fullmatch(text)
+    if either and len(marks) > 1:
+        raise ValueError("is ambiguous, as the file has both decimal points and decimal commas")
+    if (grouped := _THOUSANDS.fullmatch(text)) and (not either or marks - {grouped[1]}):
+        text = text.replace(grouped[1], "")
+    try:
+        return float(text.replace(",", "."))
+    except ValueError:
+        raise ValueError("is not a number") from None

@@ -1,0 +1,107 @@
+"""The one definition of which voltages and currents are watched, and against what."""
+
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Literal
+
+import numpy as np
+import pandas as pd
+
+from dsstools.errors import InputError, NoSolutionError, listing
+from dsstools.feeder.feeder import Feeder
+from dsstools.model.algebra import Indices, Names, Reals, along
+from dsstools.model.equations import Equations
+from dsstools.sensitivity import sites as where
+from dsstools.sensitivity.linearisation import Output
+from dsstools.sensitivity.outputs import OUTPUTS, leads
+from dsstools.sensitivity.quantity import Rows
+from dsstools.sensitivity.request import build_output
+from dsstools.sensitivity.selection import Selection, select
+from dsstools.sensitivity.sites import Sites
+
+Rated = Literal["none", "lines", "branches"]
+"""Whose ratings are limits: both ends of the `lines`, or, as in OpenDSS's own overload report, the
+first terminal of all `branches`, transformers too."""
+
+
+@dataclass(frozen=True, eq=False)
+class Watched:
+    """The voltages that customers see, and the currents that have ratings, by label."""
+
+    nodes: Names  # each phase to its bus's neutral, or to ground where there is none
+    pairs: Names  # line to line, in floating sections
+    conductors: Names
+    rating_a: Reals
+
+    @classmethod
+    def of(cls, feeder: Feeder, observe: Selection = None, *, rated: Rated = "none") -> "Watched":
+        """Every live phase, or those that `observe` names, and the rated conductors."""
+        network, point = feeder.network, feeder.point
+        every = {"vm": where.nodes(network, point), "vll": where.phase_pairs(network, point)}
+        nodes, pairs = select(feeder, every, observe).values()
+        grounded = ~network.neutral(point) & ~network.floating
+        nodes = nodes.take(grounded[nodes.index])
+        pairs = pairs.take(network.floating[pairs.nodes[:, 0]])
+        if not len(nodes) + len(pairs):
+            raise InputError("only neutrals are observed, and voltage limits do not apply to them")
+        wires, each = where.conductors(network, point), network.elements.conductors
+        is_line = network.elements.kinds[each.element] == "line"
+        chosen = {"none": False, "lines": is_line, "branches": each.terminal == 1}[rated]
+        wires = wires.take((np.isfinite(each.rating_a) & each.is_phase & chosen)[wires.index])
+        return cls(nodes.labels, pairs.labels, wires.labels, each.rating_a[wires.index])
+
+    @property
+    def voltages(self) -> Names:
+        """The labels of the voltages."""
+        return np.r_[self.nodes, self.pairs]
+
+    def outputs(self, equations: Equations) -> dict[str, Output]:
+        """The rows `vln` and `vll` in pu, and `im` and `sideways` in A, at any state of the feeder.
+
+        A change may turn a current as well as stretch it. `sideways` is the part at right angles,
+        which keeps the magnitude right over a long step, and from a current of zero.
+        """
+        network, point = equations.network, equations.point
+        named = {"vln": self.nodes, "vll": self.pairs, "im": self.conductors}
+        sites = {of: _named(OUTPUTS[of].sites(network, point), own) for of, own in named.items()}
+        rows = {of: build_output(equations, OUTPUTS[of], sites[of], "pu") for of in ("vln", "vll")}
+        for of, turn in (("im", 1), ("sideways", 1j)):
+            quantity = replace(OUTPUTS["im"], derive=partial(_current_part, turn=turn))
+            rows[of] = build_output(equations, quantity, sites["im"], "pu")
+        return rows
+
+    def read(self, equations: Equations) -> Reals:
+        """The voltages in pu, then the currents over their ratings."""
+        vln, vll, im, _ = self.outputs(equations).values()
+        return np.r_[vln.value, vll.value, im.value / self.rating_a]
+
+
+def require_band(vmin: float, vmax: float) -> None:
+    """Refuse limits that are no band of per-unit voltages."""
+    if not vmin < vmax:
+        raise InputError(f"vmin must be below vmax, but they are {vmin:g} and {vmax:g}")
+    if not (0 <= vmin < 2 and vmax <= 10):
+        raise InputError(f"give the limits in pu, such as 0.95 and 1.05, not {vmin:g} and {vmax:g}")
+
+
+def still_there(among: Sites, labels: Names) -> Indices:
+    """The places of labels that an earlier state of the feeder had."""
+    places = among.pandas.get_indexer(pd.Index(labels, dtype=str))
+    if (places < 0).any():
+        raise NoSolutionError(
+            f"{listing(labels[places < 0])} lost supply under the new set points: "
+            "a fuse, relay or switch has opened"
+        )
+    return places
+
+
+def _named(among: Sites, labels: Names) -> Sites:
+    return among.take(still_there(among, labels))
+
+
+def _current_part(equations: Equations, sites: Sites, *, turn: complex) -> Rows:
+    """The part of each current along its own direction, or at right angles to it."""
+    picked = leads(equations.network, sites)
+    current = picked @ equations.conductor_currents
+    direction = turn * np.exp(1j * np.angle(current))
+    return Rows(np.abs(current) * np.real(turn), by_current=along(direction, picked))

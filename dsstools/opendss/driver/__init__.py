@@ -1,0 +1,1 @@
+"""The one way to change a circuit in OpenDSS, solve it and read it."""

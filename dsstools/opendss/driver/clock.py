@@ -1,0 +1,75 @@
+"""Move a circuit through time, pausing in each step. This runs in the engine's process.
+
+The engine's own `Solve` ends a step by updating storage and the controls' history, after which its
+devices no longer match its voltages. So a step is taken in two halves, `move_clock` and `end_step`,
+and the circuit is read between them.
+"""
+
+from typing import Any
+
+import numpy as np
+from dss import ControlModes
+
+from dsstools.opendss.pv_gains import tune_pv_generators
+from dsstools.opendss.reading.element_class import ElementClass
+from dsstools.opendss.reading.shapes import mode_name
+from dsstools.opendss.solve import refresh_inverters
+
+_BY_LEVEL_OR_PRICE = (1, 2)
+
+
+def enter_mode(dss: Any, mode: str, step_seconds: float, *, delays: bool) -> None:
+    """Enter a time mode. With `delays`, controls wait out their delays."""
+    solution = dss.Solution
+    acting = solution.ControlMode() != ControlModes.Off
+    if mode_name(dss) != mode:  # Setting a mode resets the controls.
+        dss.Text.Command(f"set mode={mode}")
+    timed = ControlModes.Time if delays else ControlModes.Static
+    solution.ControlMode(timed if acting else ControlModes.Off)
+    solution.StepSize(step_seconds)
+
+
+def move_clock(dss: Any, seconds: float) -> None:
+    """The edit that brings the circuit to a time."""
+    hour, rest = divmod(seconds, 3600)
+    dss.Solution.Hour(int(hour))
+    dss.Solution.Seconds(rest)
+    by_signal = np.isin(ElementClass(dss, "storage").integers("DispMode"), _BY_LEVEL_OR_PRICE)
+    if by_signal.any() or ElementClass(dss, "generator").numbers("DispValue").any():
+        _update_signals(dss)
+    refresh_inverters(dss)
+    if not dss.YMatrix.SolutionInitialized():
+        tune_pv_generators(dss)
+
+
+def end_step(dss: Any) -> None:
+    """Charge and discharge storage, burn fuel, and move the controls' history on."""
+    if ElementClass(dss, "generator").integers("UseFuel").any():
+        dss.Meters.SampleAll()
+    dss.Solution.Cleanup()
+    dss.Text.Command("reset eventlog")
+
+
+def _update_signals(dss: Any) -> None:
+    """Only `Solve` looks up the circuit's load level and price, so take a step of no length."""
+    solution = dss.Solution
+    step, controls = solution.StepSize(), solution.ControlMode()
+    inverter_controls = ElementClass(
+        dss, "invcontrol"
+    ).names()  # They would count it in their history.
+    states = ElementClass(dss, "storage").integers("State")
+    for name in inverter_controls:
+        dss.Text.Command(f'disable "{name}"')
+    solution.StepSize(0)
+    solution.Number(1)
+    solution.ControlMode(ControlModes.Off)
+    try:
+        solution.Solve()
+    finally:
+        solution.StepSize(step)
+        solution.ControlMode(controls)
+        for name in inverter_controls:
+            dss.Text.Command(f'enable "{name}"')
+        if states.size:
+            ElementClass(dss, "storage").set_integers("State", states)
+        dss.Text.Command("reset monitors")

@@ -1,0 +1,90 @@
+"""What the engine's objects look like from outside. Found once, by experiment in a child process.
+
+A few facts that decide a circuit have no getter: whether an inverter or load keeps its power
+factor, the vars that were asked of an inverter, whether a line's matrices are up to date, and
+whether a switch has obeyed its last order. They are read from the object's memory, at the place
+where changing them on a sample object leaves its mark.
+"""
+
+import contextlib
+import struct
+from dataclasses import dataclass
+from typing import Any
+
+from dss_python_backend import ffi, lib
+
+_OPEN, _CLOSED = 1, 2
+_ASKED_KVAR = 123456.789  # Far above the sample's rating, so that its output is another number.
+
+
+@dataclass(frozen=True)
+class MemoryOffsets:
+    """Each class's properties in order, and byte offsets into objects, by class."""
+
+    properties: dict[str, tuple[str, ...]]
+    asked_kvar: dict[str, int]
+    keeps_kvar: dict[str, int]
+    load_keeps_pf: int
+    line_is_stale: int
+    switch_state: int
+
+    def vars_of(self, kind: str, item: Any) -> float | None:
+        """The vars asked of an inverter, or None if it keeps its power factor."""
+        memory = _memory(item)
+        if not memory[self.keeps_kvar[kind]]:
+            return None
+        return float(struct.unpack_from("d", memory, self.asked_kvar[kind])[0])
+
+    def keeps_pf(self, load: Any) -> bool:
+        """Whether a load has vars under a shape of actual kilowatts."""
+        return bool(_memory(load)[self.load_keeps_pf])
+
+    def is_stale(self, line: Any) -> bool:
+        """Whether a line's matrices are yet to be computed from its sequence impedances."""
+        return bool(_memory(line)[self.line_is_stale])
+
+    def state_of(self, switch_control: Any) -> str:
+        """The state in which a SwtControl last put its switch."""
+        return "open" if _memory(switch_control)[self.switch_state] == _OPEN else "close"
+
+
+def find_offsets(dss: Any) -> MemoryOffsets:
+    """Experiment on an empty engine."""
+    from dss import DSSException
+
+    dss.Text.Commands(["new circuit.sample", "new line.sample"])
+    properties, samples = {}, {}
+    for number, kind in enumerate(map(str.lower, dss.Basic.Classes()), start=1):
+        with contextlib.suppress(DSSException):  # Incomplete, but it exists.
+            dss.Text.Command(f"new {kind}.sample")
+        samples[kind] = lib.Obj_GetHandleByName(dss._api_util.ctx, number, b"sample")
+        lib.Obj_Activate(samples[kind], 1)
+        properties[kind] = tuple(name.lower() for name in dss.Element.AllPropertyNames())
+
+    def after(kind: str, edit: str) -> bytes:
+        dss.Text.Command(f"edit {kind}.sample {edit}")
+        return _memory(samples[kind])
+
+    asked, keeps = {}, {}
+    for kind in ("pvsystem", "storage"):
+        after(kind, "kvar=0")
+        keeps[kind] = _flag(after(kind, "pf=1"), after(kind, "kvar=0"), (0, 1))
+        asked[kind] = after(kind, f"kvar={_ASKED_KVAR}").index(struct.pack("d", _ASKED_KVAR))
+    load = _flag(after("load", "kvar=0 kw=1"), after("load", "pf=1"), (0, 1))
+    line = _flag(after("line", "length=1"), after("line", "r1=0.058"), (0, 1))
+    closed = after("swtcontrol", "switchedobj=line.sample state=close action=open")
+    opened = after("swtcontrol", "state=open")
+    return MemoryOffsets(
+        properties, asked, keeps, load, line, _flag(closed, opened, (_CLOSED, _OPEN))
+    )
+
+
+def _memory(item: Any) -> bytes:
+    """An object's bytes. It starts with a pointer to its class, which starts with the size."""
+    return bytes(ffi.buffer(ffi.cast("char*", item), ffi.cast("intptr_t**", item)[0][0]))
+
+
+def _flag(before: bytes, after: bytes, change: tuple[int, int]) -> int:
+    """The offset of the one byte that made the given change."""
+    (offset,) = (k for k, pair in enumerate(zip(before, after, strict=True)) if pair == change)
+    return offset

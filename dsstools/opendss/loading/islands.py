@@ -1,0 +1,106 @@
+"""Find the nodes that no source reaches, and keep them from spoiling the others' solution.
+
+A dead node with no path to ground makes the system matrix singular. The engine then gives
+nonsense at every node, reports convergence, and moves the regulators on that nonsense. So while
+it solves, each dead node is tied to ground through a high resistance and whatever would feed
+it is switched off. That holds it at exactly 0 V, and leaves the buses as the script made them.
+"""
+
+from collections.abc import Iterator
+from itertools import compress
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dsstools.model.graph import components
+from dsstools.opendss.reading.objects import enabled, query
+
+_INJECTORS = ("generator", "pvsystem", "storage", "isource", "indmach012", "vccs")
+_WHOLE_MATRIX = 2
+
+
+class Islands:
+    """The dead nodes of the circuit in `dss`, in lower case and in the engine's order."""
+
+    def __init__(self, dss: Any) -> None:
+        self._dss = dss
+        self.dead: tuple[str, ...] = ()
+        self._grounds: list[str] = []
+        self._switched_off: list[str] = []
+
+    def isolate(self) -> None:
+        """Find the dead nodes afresh, and hold them at 0 V."""
+        dss = self._dss
+        self.restore()
+        dead = _dead_mask(dss)
+        self.dead = _names(dss, dead)
+        if not self.dead:
+            return
+        for kind in _INJECTORS:
+            self._switched_off += [name for name in enabled(dss, kind) if dead[_nodes(dss)].all()]
+        for name in self._switched_off:
+            dss.Text.Command(f'disable "{name}"')
+        for number, node in enumerate(self.dead):
+            name = f"reactor.dsstools_dead_{number}"
+            verb = "edit" if dss.Circuit.SetActiveElement(name) >= 0 else "new"
+            dss.Text.Command(f'{verb} {name} phases=1 bus1="{node}" r=1e6 x=0 enabled=yes')
+            self._grounds.append(name)
+        # Starting from scratch, as the old voltages would only decay towards 0.
+        dss.Text.Command("init")
+        dss.Solution.BuildYMatrix(_WHOLE_MATRIX, True)
+
+    def restore(self) -> None:
+        """Put the circuit back as the script made it, before the script goes on to change it."""
+        for verb, names in (("disable", self._grounds), ("enable", self._switched_off)):
+            while names:
+                self._dss.Text.Command(f'{verb} "{names.pop()}"')
+
+    def have_changed(self) -> bool:
+        """Whether controls opened or closed something that changes which nodes are dead."""
+        return set(_names(self._dss, _dead_mask(self._dss))) != set(self.dead)
+
+    def buses_led_by_a_dead_node(self) -> list[str]:
+        """The engine takes a bus's voltage base from the first of its nodes."""
+        nodes = self._dss.Circuit.AllNodeNames() if self.dead else []
+        first = {node.rpartition(".")[0]: node for node in reversed(nodes)}
+        dead = set(self.dead)
+        return [bus for bus, node in first.items() if node in dead]
+
+
+def voltage_sources(dss: Any) -> Iterator[str]:
+    """Make each element that sets a voltage the active one in turn, and give its name."""
+    for name in enabled(dss, "vsource"):
+        if not all(dss.CktElement.IsOpen(1, k + 1) for k in range(dss.CktElement.NumPhases())):
+            yield name
+    for kind in ("storage", "pvsystem"):
+        yield from (name for name in enabled(dss, kind) if query(dss, "controlmode") == "GFM")
+
+
+def _nodes(dss: Any) -> NDArray[np.intp]:
+    """The active element's nodes, counted from 0, without ground."""
+    nodes = np.array(dss.CktElement.NodeRef(), dtype=np.intp)
+    return nodes[nodes > 0] - 1
+
+
+def _names(dss: Any, chosen: NDArray[np.bool_]) -> tuple[str, ...]:
+    if not chosen.any():
+        return ()
+    return tuple(name.lower() for name in compress(dss.Circuit.YNodeOrder(), chosen))
+
+
+def _dead_mask(dss: Any) -> NDArray[np.bool_]:
+    if dss.YMatrix.SystemYChanged():
+        dss.Solution.BuildYMatrix(_WHOLE_MATRIX, True)
+    count = dss.Circuit.NumNodes()
+    matrix = dss.YMatrix.getYsparse()
+    if matrix is None:
+        return np.ones(count, dtype=bool)
+    values, rows, starts = matrix
+    columns = np.repeat(np.arange(count), np.diff(starts))
+    joined = (values != 0) & (rows != columns)
+    island = components(count, rows[joined], columns[joined])
+    fed = np.zeros(count, dtype=bool)
+    for _ in voltage_sources(dss):
+        fed[island[_nodes(dss)]] = True
+    return ~fed[island]

@@ -1,0 +1,139 @@
+"""From a script to its operating point: run it, complete what it leaves open, and solve."""
+
+from typing import Any
+
+from dss import SolveModes
+
+from dsstools.errors import InputError, NoSolutionError, WarningText, listing
+from dsstools.opendss.loading import bases
+from dsstools.opendss.loading.script_run import TIME_MODES, ScriptRun
+from dsstools.opendss.reading.objects import enabled, query
+from dsstools.opendss.solve import solve_tightly, tighten
+from dsstools.script import Script
+
+_MOST_SWITCHINGS = 10
+_MENDED = "no fitting voltage base at {buses}: used {kv} kV, from the sources and transformers"
+_DOUBTED = (
+    "kept the voltage base that CalcVoltageBases picks at {buses}, though the transformers make "
+    "it {kv} kV: set it with SetkVBase"
+)
+
+_built: list[ScriptRun] = []  # The engine's process holds one circuit at a time.
+
+
+def build(dss: Any, script: Script) -> tuple[tuple[WarningText, ...], tuple[str, ...]]:
+    """Bring the engine to the script's operating point. Gives the warnings and the dead nodes."""
+    run = ScriptRun(dss, script)
+    _built[:] = [run]
+    run.run()
+    if not dss.Basic.NumCircuits():
+        raise InputError(
+            f"{script.name} defines no circuit: it has no New Circuit. Is it the master file?"
+        )
+    warnings = _settle_mode(dss)
+    _check_frequency(dss)
+    run.prepare()
+    run.check_monitored_buses()
+    if len(run.islands.dead) == dss.Circuit.NumNodes():
+        raise NoSolutionError("no node is energised: every voltage source is disabled or open")
+    base_warnings = _solve_with_bases(run)
+    if not run.solved:  # A script with no bases seldom solves, and that is one omission.
+        words = "; ".join(["the script never solves: solved it as it stands", *base_warnings[:1]])
+        base_warnings[:1] = [WarningText("never-solved", words)]
+    warnings += base_warnings
+    dss.Settings.AllowDuplicates(False)
+    if dead := run.islands.dead:
+        warnings.append(
+            WarningText("dead-nodes", f"left out what has no path to a source: {listing(dead)}")
+        )
+    if script.start and not script.commands:
+        warnings += script.start.warnings(dss)
+    return (*script.warnings, *run.log.lines(), *warnings), dead
+
+
+def solve_again(dss: Any) -> tuple[str, ...]:
+    """Solve the built circuit tightly after a change of time or state. Gives the dead nodes."""
+    (run,) = _built
+    before = run.islands.dead
+    _solve(run)
+    if set(before) - set(run.islands.dead) and bases.look_wrong(dss):  # A dead bus had no base.
+        bases.mend(dss, listed=run.bases_listed, fixed=run.bases_fixed)
+        _solve(run)
+    return run.islands.dead
+
+
+def _settle_mode(dss: Any) -> list[WarningText]:
+    """Stay at the hour of a time mode, and leave any mode that is not a power flow."""
+    mode, name = dss.Solution.Mode(), dss.Solution.ModeID().lower()
+    if mode == SolveModes.SnapShot:
+        return []
+    if mode in TIME_MODES:
+        hour = dss.Solution.DblHour()
+        words = f"the circuit is left in {name} mode: the operating point is hour {hour:g}"
+        return [WarningText("time-mode", words)]
+    dss.Text.Command("set mode=snapshot")
+    words = f"the circuit is left in {name} mode, which has no operating point: used a snapshot"
+    return [WarningText("study-mode", words)]
+
+
+def _check_frequency(dss: Any) -> None:
+    """A source at another frequency than the solution's is a short circuit to the engine."""
+    hertz = dss.Solution.Frequency()
+    for name in enabled(dss, "vsource"):
+        own = float(query(dss, "frequency"))
+        if abs(own - hertz) > 1e-3:
+            raise InputError(
+                f"{name} runs at {own:g} Hz, but the circuit is solved at {hertz:g} Hz, where it "
+                "gives no voltage. Make them agree in the script, or set the base frequency "
+                "with --frequency, or frequency=..."
+            )
+
+
+def _solve_with_bases(run: ScriptRun) -> list[WarningText]:
+    """Solve tightly, with a voltage base at every energised bus."""
+    dss = run.dss
+    mended: bases.Kilovolts = {}
+    doubted: bases.Kilovolts = {}
+    if not (run.bases_computed and run.bases_listed):
+        mended, doubted = bases.mend(dss, listed=run.bases_listed, fixed=run.bases_fixed)
+    tighten(dss)
+    _solve(run)
+    if bases.look_wrong(dss):
+        more, doubted = bases.mend(dss, listed=run.bases_listed, fixed=run.bases_fixed)
+        mended |= more
+        if more:
+            _solve(run)
+    if not mended and not doubted:
+        return []
+    dead = set(run.islands.dead)
+    live = {node.rpartition(".")[0] for node in dss.Circuit.AllNodeNames() if node not in dead}
+    warnings = []
+    for found, code, words in ((mended, "base-set", _MENDED), (doubted, "base-doubted", _DOUBTED)):
+        if buses := [bus for bus in found if bus in live]:
+            levels = dict.fromkeys(f"{found[bus]:.4g}" for bus in buses)
+            warnings.append(
+                WarningText(code, words.format(buses=listing(buses, 3), kv=listing(levels)))
+            )
+    return warnings
+
+
+def _solve(run: ScriptRun) -> None:
+    """Solve until the switches, fuses and relays leave the same nodes energised."""
+    for _ in range(_MOST_SWITCHINGS):
+        try:
+            solve_tightly(run.dss)
+            if not run.islands.have_changed():
+                return
+        except NoSolutionError:  # A new island may be what kept it from converging.
+            if not run.islands.have_changed():
+                raise
+        before = set(run.islands.dead)
+        run.islands.isolate()
+        for node in run.islands.dead:
+            if node not in before:
+                run.log.add(
+                    "switch-opened",
+                    "a fuse, relay or switch opened while solving, and cut off {}",
+                    node,
+                )
+    raise NoSolutionError("the circuit's switches and protective devices never come to rest")

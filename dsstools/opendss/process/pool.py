@@ -1,0 +1,184 @@
+"""Start, watch and reuse the child processes that hold the engine."""
+
+import atexit
+import contextlib
+import os
+import pickle
+import shutil
+import subprocess
+import sys
+import tempfile
+import threading
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import IO, Any, cast
+
+from dsstools.errors import InputError
+from dsstools.opendss.process.worker import LOG_FILE, PROGRESS_FILE, receive, send
+from dsstools.parallel import cores
+from dsstools.script.recipe import how_to_raise
+
+_BOOT = (
+    "import sys; sys.path[:] = sys.argv[1:]; "
+    "from dsstools.opendss.process.worker import serve; serve()"
+)
+_MOST_IDLE = 8
+# The engine keeps about 1.5 MB for each circuit, and its heap never shrinks after a large one.
+_MOST_USES = 40
+_LARGE_REQUEST_BYTES = 5_000_000
+
+
+class Stopped(InputError):
+    """The engine crashed or ran out of time, and its process is gone."""
+
+    progress = 0
+    """The number of the script's command that it was running, if any."""
+
+
+class Worker:
+    """One child process, which runs in a scratch folder of its own."""
+
+    def __init__(self) -> None:
+        self.scratch = Path(tempfile.mkdtemp(prefix="dsstools-"))
+        paths = [str(Path(entry).absolute()) for entry in sys.path]
+        environment = {k: v for k, v in os.environ.items() if not k.startswith("DSS_")}
+        with (self.scratch / LOG_FILE).open("wb") as log:
+            self._process = subprocess.Popen(
+                [sys.executable, "-c", _BOOT, *paths],
+                stdin=subprocess.PIPE,
+                stdout=subprocess.PIPE,
+                stderr=log,
+                cwd=self.scratch,
+                env=environment | {"OPENBLAS_NUM_THREADS": "1"},
+                # Out of reach of the terminal's Ctrl-C: the parent decides what that stops.
+                start_new_session=True,
+                creationflags=getattr(subprocess, "CREATE_NO_WINDOW", 0),
+            )
+        self._requests = cast(IO[bytes], self._process.stdin)
+        self._replies = cast(IO[bytes], self._process.stdout)
+        self._uses_left = _MOST_USES
+        self._owner = os.getpid()
+        _every.add(self)
+
+    @property
+    def alive(self) -> bool:
+        return self._process.poll() is None
+
+    def call(self, function: Callable[..., Any], args: tuple, kwargs: dict, seconds: float) -> Any:
+        """Run `function(dss, *args, **kwargs)` in the child."""
+        request = pickle.dumps((function, args, kwargs), pickle.HIGHEST_PROTOCOL)
+        if len(request) > _LARGE_REQUEST_BYTES:
+            self._uses_left = 0
+        replies: list[bytes] = []
+
+        def exchange() -> None:
+            with contextlib.suppress(EOFError, OSError, ValueError):
+                send(self._requests, request)
+                replies.append(receive(self._replies))
+
+        # On Windows, neither a time limit nor Ctrl-C can break into the reading of a pipe.
+        waiting = threading.Thread(target=exchange, daemon=True)
+        deadline = time.monotonic() + seconds
+        try:
+            waiting.start()
+            while waiting.is_alive() and time.monotonic() < deadline:
+                waiting.join(0.05)
+        except BaseException:  # The reply would reach the next caller.
+            self.interrupt()
+            raise
+        if not replies:
+            raise self._stopped(seconds if waiting.is_alive() else None)
+        error, result = pickle.loads(replies.pop())
+        if error:
+            if "access violation" in str(error).lower():  # Caught, but its memory may be damaged.
+                self._uses_left = 0
+            raise error
+        return result
+
+    def release(self) -> None:
+        """Drop the circuit, and wait for the next user if there is room."""
+        if self._owner != os.getpid():
+            return
+        self._uses_left -= 1
+        with contextlib.suppress(OSError):
+            has_place = len(_idle) < 2 or len(_idle) < min(cores(), _MOST_IDLE)
+            if self.alive and self._uses_left > 0 and has_place:
+                send(self._requests, b"")
+                _idle.append(self)
+                return
+        self.stop()
+
+    def interrupt(self) -> None:
+        """End the process, whatever it is doing."""
+        self._process.kill()
+        self._process.wait()
+
+    def stop(self) -> None:
+        """End the process and remove its folder."""
+        self.interrupt()
+        for pipe in (self._requests, self._replies):
+            with contextlib.suppress(OSError):
+                pipe.close()
+        shutil.rmtree(self.scratch, ignore_errors=True)
+        _every.discard(self)
+
+    def disown(self) -> None:
+        """In a forked copy of the parent, let go of the pipes, so that they close with it."""
+        with Path(os.devnull).open("r+b") as nowhere:
+            for pipe in (self._requests, self._replies):
+                with contextlib.suppress(ValueError):
+                    os.dup2(nowhere.fileno(), pipe.fileno(), inheritable=False)
+
+    def _stopped(self, seconds: float | None) -> Stopped:
+        self.interrupt()
+        if seconds is None:
+            stop = Stopped(self._crash())
+        else:
+            stop = Stopped(f"OpenDSS was stopped after {seconds:g} s. {how_to_raise('seconds')}")
+        with contextlib.suppress(OSError):
+            stop.progress = int.from_bytes((self.scratch / PROGRESS_FILE).read_bytes(), "little")
+        return stop
+
+    def _crash(self) -> str:
+        log = (self.scratch / LOG_FILE).read_text(encoding="utf-8", errors="replace")
+        last_words = "".join(f": {line}" for line in log.strip().splitlines()[-1:])
+        return f"OpenDSS crashed (exit status {self._process.returncode}){last_words}"
+
+
+_idle: list[Worker] = []
+_every: set[Worker] = set()
+_inherited: list[Worker] = []  # Kept, or Python would warn that their processes still run.
+
+
+def warm_up() -> None:
+    """Start a worker now, unless one is waiting, so that it gets ready while we do other work."""
+    if not _idle:
+        _idle.append(Worker())
+
+
+def acquire() -> Worker:
+    """A worker with an empty engine, for the caller alone until `release`."""
+    with contextlib.suppress(IndexError):
+        while not (worker := _idle.pop()).alive:
+            worker.stop()
+        return worker
+    return Worker()
+
+
+@atexit.register
+def _stop_all() -> None:
+    for worker in list(_every):
+        worker.stop()
+
+
+def _after_fork() -> None:
+    for worker in _every:
+        worker.disown()
+    _inherited.extend(_every)
+    _every.clear()
+    _idle.clear()
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_after_fork)

@@ -1,0 +1,1 @@
+"""Copy what the engine holds into plain arrays."""

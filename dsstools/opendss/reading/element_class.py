@@ -1,0 +1,132 @@
+"""Read all enabled objects of a class at once, through the engine's C interface.
+
+The usual interface activates one object at a time, which takes ten times as long on a large feeder.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from dss_python_backend import ffi, lib
+from numpy.typing import NDArray
+
+_DTYPES = {"double": np.float64, "int32_t": np.int32}
+
+
+class ElementClass:
+    """The enabled objects of one circuit-element class, in order of definition."""
+
+    def __init__(self, dss: Any, kind: str) -> None:
+        self.kind, self._dss = kind, dss
+        pointer, count = ffi.new("void***"), ffi.new("int32_t[4]")
+        context = dss._api_util.ctx
+        lib.Batch_CreateByInt32PropertyS(context, pointer, count, kind.encode(), b"enabled", 1)
+        self._pointer = ffi.gc(pointer[0], lib.Batch_Dispose) if pointer[0] else ffi.NULL
+        self._objects = ffi.unpack(self._pointer, count[0]) if count[0] else []
+
+    def __len__(self) -> int:
+        return len(self._objects)
+
+    def names(self) -> NDArray[np.object_]:
+        """Each object's `class.name`, in lower case."""
+        raw = (ffi.string(lib.Obj_GetName(item)) for item in self._objects)
+        return np.array([f"{self.kind}.{_text(name).lower()}" for name in raw], dtype=object)
+
+    def numbers(self, name: str) -> NDArray[np.float64]:
+        """A real property of each object."""
+        return self._joined("double", lib.Batch_GetFloat64S, [(*self._all, name.encode())])
+
+    def integers(self, name: str) -> NDArray[np.int32]:
+        """A whole, yes-or-no or enumerated property of each object."""
+        return self._joined("int32_t", lib.Batch_GetInt32S, [(*self._all, name.encode())])
+
+    def texts(self, name: str) -> NDArray[np.object_]:
+        """Any property of each object as a script would give it, in lower case."""
+        pointer, count = ffi.new("char***"), ffi.new("int32_t[4]")
+        lib.Batch_GetAsStringS(pointer, count, *self._all, name.encode())
+        raw = [ffi.string(pointer[0][k]) if pointer[0][k] else b"" for k in range(count[0])]
+        lib.DSS_Dispose_PPAnsiChar(pointer, count[1])
+        return np.array([_text(text).lower() for text in raw], dtype=object)
+
+    def set_integers(self, name: str, values: NDArray[np.integer]) -> None:
+        """Set a whole property of each object."""
+        array = ffi.from_buffer("int32_t[]", np.ascontiguousarray(values, dtype=np.int32))
+        lib.Batch_SetInt32ArrayS(*self._all, name.encode(), array, 0)
+
+    def read(self, properties: str) -> dict[str, NDArray]:
+        """Several columns by name: a real property, a #whole one, a $text, or a state @variable."""
+        readers = {"#": self.integers, "$": self.texts, "@": self.variable}
+        names = {word.lstrip("#$@"): word[0] for word in properties.split()}
+        return {name: readers.get(mark, self.numbers)(name) for name, mark in names.items()}
+
+    def when_set(self, *names: str) -> NDArray[np.intp]:
+        """A row for each property: when each object's was last set, or 0 if it never was."""
+        if not self._objects:
+            return np.zeros((len(names), 0), np.intp)
+        lib.Obj_Circuit_Set_ActiveCktElement(self._objects[0])
+        known = [name.lower() for name in self._dss.CktElement.AllPropertyNames()]
+        places = [known.index(name.lower()) + 1 for name in names]
+        orders = map(lib.Obj_GetPropSeqPtr, self._objects)
+        return np.array([[order[place] for place in places] for order in orders]).T
+
+    def counts(self, what: str) -> NDArray[np.intp]:
+        """Each element's number of `Phases`, `Terminals` or (in one terminal) `Conductors`."""
+        count = getattr(lib, f"Alt_CE_Get_Num{what}")
+        return np.fromiter(map(count, self._objects), np.intp, len(self))
+
+    def is_shunt(self) -> NDArray[np.bool_]:
+        """Whether the engine takes each delivery element for a shunt."""
+        return np.fromiter(map(lib.Alt_PDE_Get_IsShunt, self._objects), bool, len(self))
+
+    def variable(self, name: str) -> NDArray[np.float64]:
+        """A state variable of each element."""
+        read = lib.Alt_PCE_Get_VariableSValue
+        return np.array([read(item, name.encode()) for item in self._objects], dtype=float)
+
+    def node_refs(self) -> NDArray[np.int32]:
+        """The engine's node number of every conductor, joined. Ground is 0."""
+        return self._joined("int32_t", lib.Alt_CE_Get_NodeRef, [(item,) for item in self._objects])
+
+    def primitives(self) -> NDArray[np.complex128]:
+        """Every primitive admittance matrix, column by column, joined."""
+        each = [(item,) for item in self._objects]
+        return self._joined("double", lib.Alt_CE_Get_YPrim, each).view(complex)
+
+    def currents(self) -> NDArray[np.complex128]:
+        """The current into every conductor, joined."""
+        return self._joined("double", lib.Alt_CEBatch_Get_Currents, [self._all]).view(complex)
+
+    @property
+    def _all(self) -> tuple[Any, int]:
+        return self._pointer, len(self)
+
+    def _joined(self, ctype: str, read: Callable[..., None], calls: list[tuple]) -> NDArray:
+        pointer, count = ffi.new(f"{ctype}**"), ffi.new("int32_t[4]")
+        data, width = bytearray(), ffi.sizeof(ctype)
+        for arguments in calls if self._objects else ():
+            read(pointer, count, *arguments)
+            data += ffi.buffer(pointer[0], count[0] * width)
+        (lib.DSS_Dispose_PDouble if ctype == "double" else lib.DSS_Dispose_PInteger)(pointer)
+        return np.frombuffer(data, _DTYPES[ctype])
+
+
+def read_buses(dss: Any) -> NDArray[np.float64]:
+    """A row for each bus: its number of nodes, its base in kV, and its x and y or NaN."""
+    context = dss._api_util.ctx
+    rows = [
+        (
+            lib.Alt_Bus_Get_NumNodes(context, bus),
+            lib.Alt_Bus_Get_kVBase(context, bus),
+            *(
+                (lib.Alt_Bus_Get_X(context, bus), lib.Alt_Bus_Get_Y(context, bus))
+                if lib.Alt_Bus_Get_CoordDefined(context, bus)
+                else (np.nan, np.nan)
+            ),
+        )
+        for bus in ffi.unpack(lib.Alt_Bus_GetListPtr(context), dss.Circuit.NumBuses())
+    ]
+    return np.array(rows, dtype=float)
+
+
+def _text(raw: bytes) -> str:
+    return raw.decode("utf-8", errors="replace")

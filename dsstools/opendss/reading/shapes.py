@@ -1,0 +1,93 @@
+"""Read what in a circuit bears on time. This runs in the engine's process."""
+
+from typing import Any
+
+import numpy as np
+from dss import ControlModes
+
+from dsstools.extract.shapes import MODES, Shape, ShapeInventory
+from dsstools.extract.snapshot import numbers_in
+from dsstools.opendss.reading.element_class import ElementClass
+
+_SHAPED = ("load", "generator", "pvsystem", "storage", "indmach012", "vsource", "isource")
+_WITH_MEMORY = {
+    "regcontrol": "a tap stays wherever it is within its band",
+    "capcontrol": "a capacitor stays as it is between its thresholds",
+    "expcontrol": "its set point drifts",
+    "gendispatcher": "it starts from its last dispatch",
+    "espvlcontrol": "it starts from its last dispatch",
+    **dict.fromkeys(("swtcontrol", "fuse", "relay", "recloser"), "a switch stays as it was left"),
+}
+_DELAYED = ("regcontrol", "capcontrol")
+
+
+def read_shapes(dss: Any) -> ShapeInventory:
+    """The circuit's shapes, and what carries over from one step to the next."""
+    follows: dict[str, dict[str, str]] = {mode: {} for mode in MODES}
+    for kind in (*_SHAPED, "storagecontroller"):
+        objects = ElementClass(dss, kind)
+        kinds = {"": "loadshape", "t": "tshape"} if kind == "pvsystem" else {"": "loadshape"}
+        for mode in MODES:
+            for prefix, shape_kind in kinds.items():
+                for name, shape in zip(objects.names(), objects.texts(prefix + mode), strict=True):
+                    if shape:
+                        follows[mode].setdefault(name, f"{shape_kind}.{shape}")
+    used = {shape for by_name in follows.values() for shape in by_name.values()}
+    acting = dss.Solution.ControlMode() != ControlModes.Off
+    delays = [ElementClass(dss, kind).numbers("Delay").max(initial=0) for kind in _DELAYED]
+    return ShapeInventory(
+        follows=follows,
+        shapes={name: _shape(dss, name) for name in used},
+        left_in=mode_name(dss),
+        memory=tuple((tuple(names), why) for names, why in _memory(dss, acting) if len(names)),
+        longest_delay_seconds=float(max(delays)) if acting else 0.0,
+    )
+
+
+def stored_energy(dss: Any) -> dict[str, tuple[float, float]]:
+    """Each storage unit's kW, and the kWh that it holds."""
+    storage = ElementClass(dss, "storage")
+    states = zip(storage.numbers("kW"), storage.numbers("kWhStored"), strict=True)
+    return dict(zip(storage.names(), states, strict=True))
+
+
+def mode_name(dss: Any) -> str:
+    """The solution mode, as `MODES` spells it."""
+    return str(dss.Solution.ModeID()).lower().removesuffix("cycle")
+
+
+def _shape(dss: Any, name: str) -> Shape:
+    def ask(what: str) -> list[float]:
+        dss.Text.Command(f'? "{name}.{what}"')
+        return numbers_in(dss.Text.Result())
+
+    (points,), (interval,) = ask("npts"), ask("interval")
+    if interval > 0:
+        return Shape(3600 * interval, 3600 * interval * max(points, 1))
+    seconds = 3600 * np.array(ask("hour"))
+    gaps = np.diff(seconds)
+    return Shape(float(gaps[gaps > 0].min(initial=3600)), float(seconds.max(initial=0)))
+
+
+def _memory(dss: Any, acting: bool) -> list[tuple[np.ndarray, str]]:
+    generators, pv = ElementClass(dss, "generator"), ElementClass(dss, "pvsystem")
+    found = [
+        (ElementClass(dss, "storage").names(), "its charge carries over"),
+        (generators.names()[generators.integers("UseFuel") != 0], "its fuel carries over"),
+        (
+            pv.names()[pv.numbers("%CutIn") != pv.numbers("%CutOut")],
+            "it stays on or off between %CutOut and %CutIn",
+        ),
+    ]
+    if not acting:
+        return found
+    controls = ElementClass(dss, "invcontrol")
+    remembers = (
+        (controls.numbers("Hysteresis_Offset") != 0)
+        | (controls.integers("Voltage_CurveX_Ref") != 0)
+        | (controls.integers("RateOfChangeMode") != 0)
+        | (controls.texts("Mode") == "dynamicreaccurr")
+        | (controls.texts("CombiMode") == "vv_drc")
+    )
+    found.append((controls.names()[remembers], "it depends on earlier voltages"))
+    return found + [(ElementClass(dss, kind).names(), why) for kind, why in _WITH_MEMORY.items()]

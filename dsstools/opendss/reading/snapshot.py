@@ -1,0 +1,153 @@
+"""Copy a solved circuit out of the engine as plain arrays. This runs in the engine's process."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dsstools.extract.snapshot import (
+    CONTROLS,
+    DELIVERY,
+    DISPATCHERS,
+    WIRED,
+    Snapshot,
+    Table,
+    numbers_in,
+)
+from dsstools.opendss.reading.element_class import ElementClass, read_buses
+
+_DEVICE = "kV #conn "
+_DER = _DEVICE + "kvar kVA Vminpu Vmaxpu #model #Balanced "
+_INVERTER = (
+    _DER + "pf kvarMax kvarMaxAbs %PminNoVars %PminkvarMax %CutIn #LimitCurrent #ControlMode "
+    "#WattPriority #VarFollowInverter "
+)
+# What to read of each class. See `ElementClass.read` for the marks.
+_PROPERTIES = {
+    "line": "NormAmps BaseFreq",
+    "transformer": "NormAmps #LeadLag",
+    "autotrans": "NormAmps",
+    "vsource": "BasekV",
+    "load": _DEVICE + "kvar Vminpu Vmaxpu Vlowpu CVRwatts CVRvars #model $ZIPV",
+    "generator": _DER + "Vpu Maxkvar Minkvar",
+    "pvsystem": _INVERTER + "Pmpp %Pmpp @kW_out_desired @PanelkW @Vreg",
+    "storage": _INVERTER + "kW kWrated %kWrated @kWDesired @State @InverterON",
+    "indmach012": _DEVICE + "kW kVA puRs puXs puRr puXr puXm Slip MaxSlip #SlipOption",
+    "regcontrol": "$Transformer #Winding #TapWinding VReg Band PTRatio RemotePTRatio CTPrim R X "
+    "LDC_Z $Bus $PTPhase VLimit Delay #MaxTapChange #Reversible #Cogen #RevNeutral RevThreshold "
+    "RevVReg RevBand RevR RevX Rev_Z RevDelay TapDelay #InverseTime",
+    "invcontrol": "$DERList $Mode $CombiMode $VVC_Curve1 $VoltWatt_Curve $VoltWattCH_Curve "
+    "$VoltWattYAxis $RefReactivePower $MonVoltageCalc $MonBus $MonBusesVBase VSetPoint",
+    "expcontrol": "$PVSystemList VReg Slope QBias VRegMin VRegMax QMaxLead QMaxLag #PreferQ",
+}
+_WINDING_PROPERTIES = "kV kVA $Conn Tap MinTap MaxTap #NumTaps"
+
+
+def take_snapshot(dss: Any) -> Snapshot:
+    """Read everything that the model needs. The circuit's solution and settings are kept."""
+    labels = dss.Circuit.AllNodeNames()
+    order = node_order(dss)
+    engine_to_ours = np.full(len(labels) + 1, -1)
+    engine_to_ours[order + 1] = np.arange(len(labels))
+    voltage = voltage_vector(dss)[order + 1]
+    classes = {kind: ElementClass(dss, kind) for kind in (*WIRED, *CONTROLS, *DISPATCHERS)}
+    currents = {kind: classes[kind].currents() for kind in WIRED if kind not in DELIVERY}
+    # Rebuilding puts each device's present power in its Yprim, but spoils its currents.
+    dss.Solution.BuildYMatrix(2, False)
+    tables = {}
+    for kind, objects in classes.items():
+        table = tables[kind] = Table(kind, objects.names(), objects.read(_PROPERTIES.get(kind, "")))
+        if kind in WIRED:
+            table.node = engine_to_ours[objects.node_refs()]
+            table.primitive = objects.primitives()
+            table.current = currents.get(kind, table.current)
+            for what in ("Phases", "Terminals", "Conductors"):
+                table.properties[what.lower()] = objects.counts(what)
+        table.properties |= _extras(objects)
+    return Snapshot(
+        labels=[label.lower() for label in labels],
+        place=np.arange(len(labels)),
+        voltage=voltage,
+        bus_names=[name.lower() for name in dss.Circuit.AllBusNames()],
+        buses=read_buses(dss),
+        tables=tables,
+        curves=_curves(dss),
+        conditions=_conditions(dss),
+    )
+
+
+def node_order(dss: Any) -> NDArray[np.intp]:
+    """For each node, taken bus by bus, its place in the engine's own vectors."""
+    place = {label.casefold(): k for k, label in enumerate(dss.Circuit.YNodeOrder())}
+    return np.array([place[label.casefold()] for label in dss.Circuit.AllNodeNames()])
+
+
+def voltage_vector(dss: Any) -> NDArray[np.complex128]:
+    """The engine's own voltages, ground first. This is a view, valid until Y is next built."""
+    engine = dss._api_util
+    start = engine.ffi.new("double**")
+    engine.lib.YMatrix_getVpointer(start)
+    return np.frombuffer(engine.ffi.buffer(start[0], 16 * (dss.Circuit.NumNodes() + 1)), complex)
+
+
+def _extras(objects: ElementClass) -> dict[str, NDArray]:
+    """What is no plain property."""
+    extras: dict[str, NDArray] = {"shunt": objects.is_shunt()} if objects.kind in DELIVERY else {}
+    if objects.kind in ("transformer", "autotrans"):
+        extras |= _windings(objects)
+    if objects.kind in ("pvsystem", "storage"):
+        extras["keeps_pf"] = np.greater(*objects.when_set("pf", "kvar"))
+    if objects.kind in ("load", "generator", "pvsystem", "storage"):
+        extras["base_v"] = _base_v(objects)
+    return extras
+
+
+def _base_v(objects: ElementClass) -> NDArray[np.float64]:
+    """The voltage base of a device's law. The engine keeps it from when it last worked it out.
+
+    That is when `kV` or `conn` is set, and for loads and PV systems also when `phases` is.
+    """
+    *triggers, phases_set = objects.when_set("kV", "conn", "phases")
+    worked_out, phases = np.maximum(*triggers), objects.counts("Phases")
+    if objects.kind in ("load", "pvsystem"):
+        worked_out = np.maximum(worked_out, phases_set)
+    to_neutral = np.isin(phases, (2, 3)) | (phases_set > worked_out)
+    if objects.kind == "load":
+        to_neutral &= objects.integers("conn") == 0
+    base_v = 1000 * objects.numbers("kV") / np.where(to_neutral, np.sqrt(3), 1)
+    return np.where(worked_out > 0, base_v, 7200)
+
+
+def _windings(objects: ElementClass) -> dict[str, NDArray]:
+    """Properties of shape (transformers, most windings)."""
+    count, active = objects.counts("Terminals"), objects.integers("Wdg")
+    each = []
+    for winding in range(1, count.max(initial=2) + 1):
+        objects.set_integers("Wdg", np.minimum(winding, count))
+        each.append(objects.read(_WINDING_PROPERTIES))
+    objects.set_integers("Wdg", active)
+    return {name: np.column_stack([values[name] for values in each]) for name in each[0]}
+
+
+def _curves(dss: Any) -> dict[str, tuple[list[float], list[float]]]:
+    def points(name: str, axis: str) -> list[float]:
+        dss.Text.Command(f'? "xycurve.{name}.{axis}array"')
+        return numbers_in(dss.Text.Result())
+
+    names = dss.XYCurves.AllNames() if dss.XYCurves.Count() else []
+    return {name.lower(): (points(name, "x"), points(name, "y")) for name in names}
+
+
+def _conditions(dss: Any) -> dict[str, Any]:
+    solution = dss.Solution
+    return {
+        "engine": dss.Basic.Version().split(" revision")[0],
+        "circuit": dss.Circuit.Name(),
+        "mode": solution.ModeID().lower(),
+        "hour": solution.DblHour(),
+        "year": solution.Year(),
+        "load_multiplier": solution.LoadMult(),
+        "frequency_hz": solution.Frequency(),
+        "controls_act": int(solution.ControlMode()) != -1,
+        "loads_as_admittances": int(solution.LoadModel()) == 2,
+    }

@@ -1,0 +1,65 @@
+"""A feeder at another operating point, with warnings that are true there."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from numbers import Integral, Real
+from typing import Any
+
+from dsstools.errors import InputError, WarningText, about, require_one_of, warn
+from dsstools.feeder.feeder import Feeder, require_feeder
+from dsstools.feeder.findings import point_warnings
+from dsstools.model.equations import Equations
+from dsstools.powerflow.newton import Solution
+
+AGREEMENT_PU = 1e-6
+"""Voltages this close are the same operating point."""
+
+
+def check_options(feeder: Any, regulators: Any, tolerance: Any, max_iterations: Any) -> None:
+    """Refuse what neither `power_flow` nor `update` can use."""
+    require_feeder(feeder)
+    require_one_of("regulators", regulators, "hold", "control")
+    if not (isinstance(tolerance, Real) and 0 < float(tolerance) < 1):
+        raise InputError(f"the tolerance must be between 0 and 1 pu, not {tolerance!r}")
+    if not (isinstance(max_iterations, Integral) and int(max_iterations) > 1):
+        raise InputError(f"max_iterations must be a whole number above 1, not {max_iterations!r}")
+
+
+def solution_warnings(solution: Solution, regulators: str, tolerance: float) -> list[WarningText]:
+    """What the user should know of how a solution was found."""
+    controls, warnings = solution.equations.network.regulators, []
+    if solution.error_pu > max(tolerance, AGREEMENT_PU / 10):
+        words = f"round-off limits the voltages to about {solution.error_pu:.0e} pu"
+        warnings.append(WarningText("voltage-round-off", words))
+    if regulators == "control":
+        locked = controls.names[controls.most_steps == 0]
+        warnings += about(locked, "regulator-locked", "held, by ControlMode=Off or MaxTapChange=0")
+    return warnings
+
+
+def at_new_point(
+    feeder: Feeder,
+    equations: Equations,
+    warnings: Sequence[WarningText],
+    *,
+    keeps_script: bool = False,
+    **conditions: Any,
+) -> Feeder:
+    """The feeder at the equations' point. Only new kinds of warning are given, but all are kept."""
+    network, point = equations.network, equations.point
+    here = [*warnings, *point_warnings(network, point)]
+    if not keeps_script:
+        words = "the capacitors stay as the script's solve left them"
+        here += about(network.regulators.capacitor_controls, "capacitors-held", words)
+    known = {text.code for text in feeder.warnings}
+    warn(text for text in here if text.code not in known)
+    lasting = [text for text in feeder.warnings if text not in feeder.point_warnings]
+    return replace(
+        feeder,
+        network=network,
+        point=point,
+        warnings=(*lasting, *here),
+        point_warnings=tuple(here),
+        conditions=feeder.conditions | conditions,
+        script=feeder.script if keeps_script else None,
+    )

@@ -1,0 +1,287 @@
+"""Flatten a master file and all that it includes into one list of screened commands."""
+
+import os
+import re
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+from dsstools.errors import InputError, WarningLog, did_you_mean
+from dsstools.io.encoding import lines_of, lower_accents
+from dsstools.script import frequency as base_frequency
+from dsstools.script import policy
+from dsstools.script.recipe import DEFAULT_LIMITS, Limits, Script, how_to_raise
+from dsstools.script.screen import SKIPPED, Screen
+from dsstools.script.sources import Sources
+from dsstools.script.syntax import Parameter, expand, join, named, split
+from dsstools.script.vocabulary import COMMANDS, OPTIONS, PROPERTIES
+
+# Nearly every line defines an object whose class needs no screening, and is passed on as it is.
+_PLAIN_NEW = re.compile(r"""(?i)new[ \t]+(?:object=)?"?(\w+)\.([^\s,="!/@]+)(?:"|(?=[\s,])|$)""")
+_ARRAY_FROM_FILE = re.compile(r"""[\[({"'][\s\[({"']*[fFsSdD]\w*[\])}"']?\s*=""")
+_SCREENED = {*PROPERTIES, "circuit", "vsource"}
+
+
+def read_script(
+    master: Path,
+    *,
+    commands: Sequence[str] = (),
+    frequency: float | None = None,
+    limits: Limits = DEFAULT_LIMITS,
+) -> Script:
+    """The script in the file `master`, followed by `commands`.
+
+    `frequency`, in hertz, overrides the base frequency that the script sets or assumes.
+    """
+    if not os.path.isfile(master):  # noqa: PTH113 (Path.is_file raises on a name that is too long)
+        raise InputError(f"there is no file {master}")
+    folder = master.absolute().parent.resolve()
+    reader = Reader(_empty(master.name, folder, frequency, limits))
+    reader.read_file(folder / master.name)
+    reader.read_commands(commands)
+    return reader.script()
+
+
+def script_from_text(
+    text: str,
+    *,
+    commands: Sequence[str] = (),
+    frequency: float | None = None,
+    limits: Limits = DEFAULT_LIMITS,
+) -> Script:
+    """The script in `text`, whose files are relative to the working directory."""
+    reader = Reader(_empty("the script", Path.cwd(), frequency, limits))
+    reader.read_text(text, "the script")
+    reader.read_commands(commands)
+    return reader.script()
+
+
+def extend_script(script: Script, commands: Sequence[str]) -> Script:
+    """The script, followed by more commands, which are screened like its own."""
+    reader = Reader(script)
+    reader.read_commands(commands)
+    return reader.script()
+
+
+def _empty(name: str, folder: Path, frequency: float | None, limits: Limits) -> Script:
+    script = Script(name=name, folder=folder, limits=limits)
+    if frequency is None:
+        return script
+    hertz = base_frequency.checked_hz(frequency)
+    return replace(script, frequency_hz=hertz, frequency_is_forced=True)
+
+
+@dataclass
+class _Open:
+    """A file that is being read."""
+
+    label: str
+    lines: Iterator[tuple[int, str]]
+    path: Path | None
+    fallback: Path
+    """Where its file names are looked for after the present folder."""
+    folder_after: Path | None = None
+
+
+class Reader:
+    """Adds files and commands to a script."""
+
+    def __init__(self, script: Script) -> None:
+        self._base = script
+        self._commands = list(script.commands)
+        self._log = WarningLog()
+        self._sources = Sources(script, self._log)
+        self._screen = Screen(self._log, self._copy, dict(script.variables))
+        self._frequency = base_frequency.Frequency(script, self._log)
+        self._has_circuit = bool(script.commands or script.start)
+        self._folder = script.folder
+        self._open: list[_Open] = []
+
+    def read_file(self, path: Path) -> None:
+        self._include(path, folder_after=None)
+        self._read()
+
+    def read_text(self, text: str, label: str) -> None:
+        self._sources.count(len(text))
+        self._folder = self._base.folder
+        self._open.append(_Open(label, _statements(lines_of(text)), None, Path.cwd()))
+        self._read()
+
+    def read_commands(self, commands: Sequence[str]) -> None:
+        if commands:
+            text = commands if isinstance(commands, str) else "\n".join(commands)
+            self.read_text(text, "the extra commands")
+
+    def script(self) -> Script:
+        hertz = self._frequency.starting_hz()
+        return replace(
+            self._base,
+            commands=tuple(self._commands),
+            files=tuple(self._sources.files),
+            variables=tuple(self._screen.variables.items()),
+            frequency_hz=hertz,
+            warnings=self._base.warnings + self._log.lines(),
+        )
+
+    def _read(self) -> None:
+        while self._open:
+            file = self._open[-1]
+            for number, line in file.lines:
+                if self._is_plain(line):
+                    self._commands.append((lower_accents(line), file.label, number))
+                    continue
+                try:
+                    self._commands += [
+                        (lower_accents(text), file.label, number) for text in self._rewrite(line)
+                    ]
+                except (InputError, ValueError) as error:
+                    raise InputError(f"{file.label}, line {number}: {error}") from None
+                if self._open[-1] is not file:
+                    break
+            else:
+                self._folder = self._open.pop().folder_after or self._folder
+
+    def _is_plain(self, line: str) -> bool:
+        screen = self._screen
+        if "@" in line or _ARRAY_FROM_FILE.search(line):
+            return False
+        if line.startswith("~ "):
+            return screen.active and screen.kind not in _SCREENED
+        if line[:9].lower() == "setbusxy ":
+            screen.active = False
+            return True
+        found = _PLAIN_NEW.match(line)
+        if not found or found[1].lower() in _SCREENED:
+            return False
+        screen.kind, screen.name, screen.active = found[1].lower(), found[2], True
+        return True
+
+    def _rewrite(self, line: str) -> Iterator[str]:
+        """The commands that the engine gets in place of `line`."""
+        screen = self._screen
+        parameters = split("~ " + line[1:] if line.startswith("~") else line)
+        if not parameters:
+            return
+        if parameters[0].name:
+            yield from screen.assign(parameters)
+            return
+        verb, parameters = _verb(expand(parameters[0].value, screen.variables)), parameters[1:]
+        first = expand(parameters[0].value, screen.variables) if parameters else ""
+        if verb == "~":
+            yield from screen.proceed(parameters)
+        elif verb in ("new", "edit", "batchedit"):
+            yield screen.define(verb, parameters)
+        elif verb in ("redirect", "compile"):
+            if first:
+                self._redirect(first, parameters, stays=verb == "compile")
+        else:
+            screen.active = False
+            yield from self._act(verb, first, parameters)
+        if screen.kind == "vsource" and verb in ("~", "new", "edit"):
+            self._has_circuit = True
+            if any(parameter.name.lower().startswith("f") for parameter in parameters):
+                self._frequency.source_has_its_own = True
+
+    def _act(self, verb: str, first: str, parameters: list[Parameter]) -> Iterator[str]:
+        """A command that defines no object."""
+        if verb in ("set", "solve"):
+            yield from self._options(parameters)
+            if verb == "solve":
+                yield verb
+        elif verb in ("select", "open", "close", "enable", "disable") and first:
+            yield join(verb, [self._screen.aim(first), *parameters[1:]])
+        elif verb == "?":
+            self._screen.aim(first.rpartition(".")[0] or self._screen.name)
+        elif verb in ("buscoords", "latlongcoords"):
+            try:
+                yield f"{verb} {self._copy(first, False)}"
+            except InputError as error:
+                self._log.add("no-coordinates", "left out bus coordinates: {}", str(error))
+        elif verb == "cd":
+            self._change_folder(first)
+        elif verb == "var":
+            variables = self._screen.variables
+            for name, value, _ in parameters:
+                variables[name.lower()] = expand(value, variables)
+            yield join(verb, parameters)
+        elif verb == "clear":
+            self._has_circuit, self._screen.kind = False, ""
+            yield verb
+        elif verb in ("newactor", "clone") and self._has_circuit:
+            raise InputError(
+                "the script builds several circuits to run in parallel, and dsstools studies "
+                "one. Give it the master file that this script compiles"
+            )
+        elif verb in policy.RUN:
+            yield join(verb, parameters)
+        elif verb in policy.OUTPUT:
+            self._log.add(*SKIPPED, verb.title())
+
+    def _options(self, parameters: list[Parameter]) -> Iterator[str]:
+        for parameter in named(parameters, OPTIONS):
+            name, value = parameter.name, expand(parameter.value, self._screen.variables)
+            if name == "datapath":
+                self._change_folder(value)
+            elif name in base_frequency.OPTIONS:
+                yield f"set {name}={self._frequency.see(name, value, late=self._has_circuit)}"
+            elif name in policy.OUTPUT_OPTIONS:
+                if policy.is_yes(value):
+                    self._log.add(*SKIPPED, f"Set {name}")
+            elif name in ("element", "object"):
+                yield join("select", [self._screen.aim(value)])
+            elif name in ("type", "class"):
+                self._screen.kind = value.lower()
+            elif name and name not in policy.IDLE_OPTIONS:
+                yield join("set", [self._screen.with_files(parameter)])
+
+    def _redirect(self, typed: str, parameters: list[Parameter], *, stays: bool) -> None:
+        reading = [file.path for file in self._open if file.path]
+        folders = self._folders()
+        # The engine would stop at the first blank of a name that has no quotes around it.
+        whole = " ".join([typed, *(parameter.value for parameter in parameters[1:])])
+        if whole != typed and self._sources.finder.find(whole, folders, extension=".dss"):
+            typed = whole
+        path = self._sources.find(typed, folders, extension=".dss", unlikely=reading)
+        if path in reading:
+            circle = map(self._sources.finder.label, [*reading[reading.index(path) :], path])
+            raise InputError(f"the script includes itself without end: {' -> '.join(circle)}")
+        if len(reading) > self._base.limits.depth:
+            raise InputError(
+                f"files include each other more than {self._base.limits.depth} deep. "
+                + how_to_raise("depth")
+            )
+        self._include(path, folder_after=path.parent if stays else self._folder)
+
+    def _include(self, path: Path, *, folder_after: Path | None) -> None:
+        lines = _statements(self._sources.lines(path))
+        label = self._sources.finder.label(path)
+        self._open.append(_Open(label, lines, path, path.parent, folder_after))
+        self._folder = path.parent
+
+    def _copy(self, typed: str, binary: bool) -> str:
+        return self._sources.copy(self._sources.find(typed, self._folders()), binary=binary)
+
+    def _change_folder(self, typed: str) -> None:
+        self._folder = self._sources.folder(typed, self._folders()) or self._folder
+
+    def _folders(self) -> list[Path]:
+        return [self._folder, self._open[-1].fallback, self._base.folder]
+
+
+def _statements(lines: list[str]) -> Iterator[tuple[int, str]]:
+    """The numbered lines that are not comments. A block comment takes whole lines."""
+    in_comment = False
+    for number, line in enumerate(lines, start=1):
+        line = line.strip(" \t")
+        if in_comment or line.startswith("/*"):
+            in_comment = "*/" not in line
+        elif line and not line.startswith(("!", "//")):
+            yield number, line
+
+
+def _verb(typed: str) -> str:
+    verb = COMMANDS.full(typed)
+    if verb is None:
+        hint = did_you_mean(typed, {word: word.title() for word in COMMANDS.words})
+        raise InputError(f'"{typed[:60]}" is not an OpenDSS command{hint}')
+    return policy.SYNONYMS.get(verb, verb)

@@ -1,0 +1,155 @@
+"""Check what is asked of a feeder, and build its linearisation."""
+
+import inspect
+from collections.abc import Callable, Iterable
+from copy import copy
+from functools import cache, wraps
+from typing import Any, ParamSpec, TypedDict, TypeVar
+
+import numpy as np
+from scipy import sparse
+
+from dsstools.errors import InputError, require_one_of
+from dsstools.feeder.feeder import Feeder, require_feeder
+from dsstools.feeder.names import listed
+from dsstools.model.algebra import Flags, Reals
+from dsstools.model.equations import Equations
+from dsstools.model.network import freeze
+from dsstools.sensitivity.inputs import INPUTS
+from dsstools.sensitivity.linearisation import Input, Linearisation, Output
+from dsstools.sensitivity.outputs import OUTPUTS
+from dsstools.sensitivity.quantity import Quantity, choose
+from dsstools.sensitivity.selection import Selection, select, select_taps
+from dsstools.sensitivity.sites import Sites
+
+_Arguments = ParamSpec("_Arguments")
+_Returned = TypeVar("_Returned")
+
+
+class SensitivityOptions(TypedDict, total=False):
+    """The options of `linearise`, which `sensitivities` documents."""
+
+    of: str | Iterable[str]
+    wrt: str | Iterable[str]
+    inject: Selection
+    observe: Selection
+    taps: Selection
+    units: str
+    controls: str
+    method: str
+
+
+def with_sensitivity_options(
+    function: Callable[_Arguments, _Returned],
+) -> Callable[_Arguments, _Returned]:
+    """Spell out a function's `**options` in its signature, and fill in their defaults."""
+    signature = inspect.signature(function)
+    *own, _ = signature.parameters.values()
+    _, *shared = inspect.signature(linearise).parameters.values()
+    signature = signature.replace(parameters=sorted([*shared, *own], key=lambda each: each.kind))
+    defaults = {each.name: each.default for each in shared}
+
+    @wraps(function)
+    def call(*args: Any, **kwargs: Any) -> _Returned:
+        if unknown := kwargs.keys() - signature.parameters.keys():
+            name = function.__name__
+            raise TypeError(f"{name}() got an unexpected keyword argument {min(unknown)!r}")
+        return function(*args, **defaults | kwargs)
+
+    call.__signature__ = signature  # type: ignore[attr-defined]
+    return call
+
+
+def plain_options(options: SensitivityOptions) -> dict[str, Any]:
+    """The options with every list of names as a list, to be used again or saved."""
+    lists = ("of", "wrt", "inject", "observe", "taps")
+    given: dict[str, Any] = dict(options)
+    return given | {key: listed(given[key]) for key in lists if given.get(key) is not None}
+
+
+def linearise(
+    feeder: Feeder,
+    *,
+    of: str | Iterable[str] = ("vm", "va"),
+    wrt: str | Iterable[str] = ("p", "q", "tap"),
+    inject: Selection = None,
+    observe: Selection = None,
+    taps: Selection = None,
+    units: str = "pu",
+    controls: str = "active",
+    method: str = "sparse",
+) -> Linearisation:
+    """Check the options of `sensitivities`, and build what they ask for. Nothing is solved yet."""
+    require_feeder(feeder)
+    require_one_of("units", units, "pu", "si")
+    require_one_of("controls", controls, "active", "frozen")
+    network, point, equations = feeder.network, feeder.point, feeder.equations
+    if controls == "frozen":
+        equations = Equations(*freeze(network, point))
+    outputs, inputs = choose(OUTPUTS, of, "output"), choose(INPUTS, wrt, "input")
+    every = cache(lambda find: find(network, point))
+    rows = select(feeder, {name: every(q.sites) for name, q in outputs.items()}, observe)
+    columns = select(feeder, {name: every(q.sites) for name, q in inputs.items()}, inject)
+    if "tap" in columns:
+        columns["tap"] = select_taps(network, columns["tap"], taps)
+    elif taps is not None:
+        raise InputError("taps were named, but tap is not among the inputs")
+    linear = Linearisation(
+        feeder,
+        equations,
+        {name: build_output(equations, q, rows[name], units) for name, q in outputs.items()},
+        {name: _input(equations, q, columns[name], units) for name, q in inputs.items()},
+        {"units": units, "controls": controls, "method": method},
+    )
+    if method == "sparse":
+        return linear
+    from dsstools.sensitivity.published.methods import with_method
+
+    return with_method(linear, method)
+
+
+def build_output(equations: Equations, quantity: Quantity, sites: Sites, units: str) -> Output:
+    """An output at some sites, in `pu` or `si` units."""
+    rows = quantity.derive(equations, sites)
+    name, size = _unit(equations, quantity, sites, units)
+    elements, c, by_current = equations.network.elements, rows.by_voltage, rows.by_current
+    if by_current is not None:
+        through_currents = by_current @ elements.real_currents
+        c = through_currents if c is None else c + through_currents
+        by_current = _scaled(by_current.tocsr(), 1 / size)
+    c = _scaled(c.tocsr(), 1 / size)
+    c.resize(len(sites), equations.order)
+    return Output(
+        sites, name, size, rows.value / size, c, by_current, _flags(rows.undefined, sites)
+    )
+
+
+def _input(equations: Equations, quantity: Quantity, sites: Sites, units: str) -> Input:
+    columns = quantity.derive(equations, sites)
+    name, size = _unit(equations, quantity, sites, units)
+    b, drawn = columns.injected, columns.drawn
+    if drawn is not None:
+        b = equations.network.elements.real_scatter @ drawn
+        drawn = _scaled(drawn.tocsc(), size)
+    b = _scaled(b.tocsc(), size if drawn is None else -size)
+    b.resize(equations.order, len(sites))
+    return Input(sites, name, size, b, drawn, _flags(columns.undefined, sites))
+
+
+def _unit(equations: Equations, quantity: Quantity, sites: Sites, units: str) -> tuple[str, Reals]:
+    unit, ones = quantity.unit, np.ones(len(sites))
+    if units == "si":
+        return unit.si, ones
+    size = unit.size(equations.network, sites) if callable(unit.size) else unit.size * ones
+    return unit.usual, size
+
+
+def _scaled(matrix: sparse.sparray, scale: Reals) -> sparse.sparray:
+    """The matrix with its rows (if CSR) or its columns (if CSC) scaled."""
+    scaled = copy(matrix)  # On a small feeder, building a matrix costs more than using it.
+    scaled.data = matrix.data * np.repeat(scale, np.diff(matrix.indptr))
+    return scaled
+
+
+def _flags(flags: Flags | None, sites: Sites) -> Flags:
+    return np.zeros(len(sites), bool) if flags is None else flags

@@ -1,0 +1,1 @@
+"""Meter readings made with OpenDSS, to try the estimators on."""

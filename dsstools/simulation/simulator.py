@@ -1,0 +1,220 @@
+"""Make the meter readings of a balanced radial feeder, with OpenDSS's nonlinear power flow."""
+
+import os
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from dsstools.errors import InputError, WarningText, listing
+from dsstools.estimation.result import base_ohm
+from dsstools.estimation.topology import require_radial
+from dsstools.feeder.feeder import Feeder
+from dsstools.feeder.loading import load
+from dsstools.io import read_table
+from dsstools.io.result import Folder, Result
+from dsstools.opendss.driver.balanced import read_balanced, read_meters
+from dsstools.opendss.driver.changes import Change, Injection
+from dsstools.opendss.driver.driver import Driver
+from dsstools.opendss.driver.edits import set_amounts, set_loads, set_switches
+from dsstools.parallel import Progress
+from dsstools.simulation.impedances import ImpedanceNetwork
+
+_ROUND_OFF = 1e-9  # of the largest injection
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class SimulatedReadings(Result):
+    """The two tables that `estimate` takes, and in `true_lines` what it should find."""
+
+    KIND = "readings"
+    TABLES = ("readings", "lines", "true_lines")
+
+    readings: pd.DataFrame = field(repr=False)
+    lines: pd.DataFrame = field(repr=False)
+    true_lines: pd.DataFrame = field(repr=False)
+    source: str
+    base_kv: float
+    warnings: tuple[WarningText, ...] = field()
+
+    @cached_property
+    def manifest(self) -> dict[str, Any]:  # type: ignore[override]
+        """The source, the base voltage and the warnings."""
+        facts = {"source": self.source, "base_kv": self.base_kv, "warnings": list(self.warnings)}
+        return {"kind": self.KIND, **facts}
+
+    @classmethod
+    def _fields(cls, path: Folder, manifest: dict[str, Any]) -> dict[str, Any]:
+        tables = {name: read_table(path, name) for name in cls.TABLES}
+        facts = {key: manifest[key] for key in ("source", "base_kv")}
+        return {**tables, **facts, "warnings": tuple(manifest["warnings"])}
+
+
+def simulate_readings(
+    feeder: Feeder | str | os.PathLike[str] = "xu123",
+    *,
+    steps: int = 60,
+    snr_db: float | None = None,
+    switching: Mapping[int, Iterable[str]] | None = None,
+    load_variation: float = 0.1,
+    seed: int = 0,
+    progress: Progress = None,
+) -> SimulatedReadings:
+    """Read every bus of a balanced radial feeder at the times 0 to `steps` − 1.
+
+    `switching` gives, for a time, all the switches that are open from then on. The other options
+    are those of `Simulator`.
+    """
+    switching = switching or {}
+    if steps < 1:
+        raise InputError(f"there must be at least one step, not {steps}")
+    if outside := [time for time in switching if time not in range(steps)]:
+        raise InputError(f"the times run from 0 to {steps - 1}: cannot switch at {outside[0]}")
+    readings = []
+    with Simulator(feeder, snr_db=snr_db, load_variation=load_variation, seed=seed) as simulator:
+        for time in range(steps):
+            if time in switching:
+                simulator.switch(switching[time])
+            readings.append(simulator.step())
+            if progress:
+                progress(time + 1, steps)
+    return SimulatedReadings(
+        readings=pd.concat(readings, ignore_index=True),
+        lines=simulator.lines,
+        true_lines=simulator.true_lines,
+        source=simulator.source,
+        base_kv=simulator.base_kv,
+        warnings=simulator.warnings,
+    )
+
+
+class Simulator:
+    """A metered feeder that is solved one step at a time. Use it in a `with` block.
+
+    The default feeder is the single-phase IEEE 123 of Xu et al. At each step every load is scaled
+    by a random factor of mean 1 and standard deviation `load_variation`. Every reading gets
+    Gaussian noise `snr_db` below its own size. `lines`, `source` and `base_kv` are what an
+    `Estimator` needs.
+    """
+
+    def __init__(
+        self,
+        feeder: Feeder | str | os.PathLike[str] = "xu123",
+        *,
+        snr_db: float | None = None,
+        load_variation: float = 0.1,
+        seed: int = 0,
+    ) -> None:
+        if snr_db is not None and not snr_db > 0:
+            raise InputError(f"the signal-to-noise ratio must be above 0 dB, not {snr_db}")
+        if not 0 <= load_variation <= 1:
+            raise InputError(f"the load variation must be from 0 to 1, not {load_variation}")
+        if seed < 0:
+            raise InputError(f"the seed must be zero or more, not {seed}")
+        self._noise = 0 if snr_db is None else 10 ** (-snr_db / 20)
+        self._variation, self._random, self._time = load_variation, np.random.default_rng(seed), 0
+        self._injected: dict[Change, float] = {}
+        self._switched: dict[str, bool] = {}  # since the last step
+
+        if not isinstance(feeder, Feeder):
+            feeder = load(feeder)
+        if feeder.script is None:
+            raise InputError("this feeder has no script to solve again: load it from its files")
+        self._driver = Driver(feeder.script)
+        try:
+            self._circuit = self._driver.call(read_balanced)
+            self._model = ImpedanceNetwork.of(self._circuit)
+            require_radial(self._model.grid, self._model.opened)
+        except BaseException:
+            self.close()
+            raise
+        self._opened = self._model.opened
+        self.source, self.base_kv = self._model.grid.buses[0], self._model.base_kv
+        self.warnings = feeder.warnings
+
+    @property
+    def lines(self) -> pd.DataFrame:
+        """What an estimator may know of the lines."""
+        grid = self._model.grid
+        from_bus, to_bus = np.array(grid.buses)[grid.ends.T]
+        columns = {"line": grid.lines, "from_bus": from_bus, "to_bus": to_bus}
+        return pd.DataFrame(columns | {"r_over_x": grid.r_over_x, "switch": grid.switch})
+
+    @property
+    def true_lines(self) -> pd.DataFrame:
+        """Each line's `r_ohm` and `x_ohm`, and whether it is `closed` now."""
+        lines, ohm = self._model.grid.lines, self._model.impedance * base_ohm(self.base_kv)
+        columns = {"r_ohm": ohm.real, "x_ohm": ohm.imag, "closed": self._closed()}
+        return pd.DataFrame(columns, pd.Index(lines, name="line"))
+
+    def switch(self, open_switches: Iterable[str]) -> None:
+        """Open these switches and close all the others. The feeder must stay radial and whole."""
+        grid = self._model.grid
+        number = {grid.lines[at]: int(at) for at in np.flatnonzero(grid.switch)}
+        given = [open_switches] if isinstance(open_switches, str) else open_switches
+        names = {name.strip().lower().removeprefix("line.") for name in given}
+        if unknown := sorted(names - number.keys()):
+            known = listing(number) or "none"
+            raise InputError(f"there is no switch {listing(unknown)}. The feeder has {known}.")
+        opened = tuple(number[name] for name in names)
+        require_radial(grid, opened)
+        self._switched = {self._model.elements[at]: at not in opened for at in number.values()}
+        self._opened = opened
+
+    def step(
+        self,
+        *,
+        p_kw: Mapping[str, float] | None = None,
+        q_kvar: Mapping[str, float] | None = None,
+        load_scale: float = 1.0,
+    ) -> pd.DataFrame:
+        """Solve the next step, and give its reading: `time,bus,p_kw,q_kvar,vm_pu`.
+
+        For this step alone, `p_kw` and `q_kvar` inject more power at the buses that they name,
+        and `load_scale` multiplies every load.
+        """
+        circuit, buses = self._circuit, self._model.grid.buses
+        scale = load_scale * self._random.normal(1, self._variation, len(circuit.loads)).clip(0)
+        loads = {name: s * k for (name, s), k in zip(circuit.loads.items(), scale, strict=True)}
+        self._injected = dict.fromkeys(self._injected, 0.0)
+        for power_va, injections in ((1000, p_kw), (1000j, q_kvar)):
+            for bus, amount in dict({} if injections is None else injections).items():
+                injection = self._injection(str(bus).lower(), power_va)
+                self._injected[injection] = self._injected.get(injection, 0) + amount
+        switched, self._switched = self._switched, {}
+        self._driver.apply(
+            partial(set_switches, closed=switched),
+            partial(set_loads, kva=loads),
+            partial(set_amounts, amounts=self._injected),
+        )
+        volts = self._driver.call(read_meters, buses, circuit.phases)
+        voltage = volts / [circuit.base_volts[bus] for bus in buses]
+        power = self._model.injections(voltage, self._closed())
+        power[abs(power) < _ROUND_OFF * abs(power).max()] = 0
+        values = np.array([power.real, power.imag, abs(voltage)])
+        values *= self._random.normal(1, self._noise, values.shape)
+        columns = dict(zip(("p_kw", "q_kvar", "vm_pu"), values, strict=True))
+        self._time += 1
+        return pd.DataFrame({"time": self._time - 1, "bus": buses, **columns})
+
+    def close(self) -> None:
+        """Let go of the engine."""
+        self._driver.close()
+
+    def __enter__(self) -> "Simulator":
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def _closed(self) -> np.ndarray:
+        return ~np.isin(np.arange(len(self._model.elements)), self._opened)
+
+    def _injection(self, bus: str, power_va: complex) -> Injection:
+        if bus not in self._model.grid.buses:
+            raise InputError(f"there is no metered bus {bus} to inject power at")
+        terminals = tuple(f"{bus}.{k + 1}.0" for k in range(self._circuit.phases))
+        return Injection(terminals, (self._circuit.base_volts[bus],) * len(terminals), power_va)

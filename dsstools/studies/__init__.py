@@ -1,1 +1,0 @@
-"""Studies built on feeders and their sensitivities."""

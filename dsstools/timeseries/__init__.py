@@ -1,0 +1,1 @@
+"""Sensitivities at each step of the load shapes."""

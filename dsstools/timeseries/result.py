@@ -1,0 +1,121 @@
+"""A time series on disk."""
+
+import shutil
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from dsstools import io
+from dsstools.errors import InputError, listing
+from dsstools.io.manifest import member, reading
+from dsstools.io.result import Folder, Result
+
+if TYPE_CHECKING:
+    import polars as pl
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class TimeSeries(Result):
+    """Sensitivities over time. They stay in their folder, and are read when they are asked for.
+
+    Attributes:
+        path: The folder.
+        manifest: The clock, units, versions and warnings.
+    """
+
+    KIND = "series"
+
+    path: Path
+    manifest: dict[str, Any]
+
+    @classmethod
+    def _fields(cls, path: Folder, manifest: dict[str, Any]) -> dict[str, Any]:
+        return {"path": Path(path).absolute(), "manifest": manifest}
+
+    @property
+    def units(self) -> dict[str, str]:
+        """Each matrix's unit, such as `pu/kW`."""
+        return dict(self.manifest["matrix_units"])
+
+    @property
+    def steps(self) -> pd.DataFrame:
+        """Each step's hour, extreme voltages and dead nodes, or the `error` that it ended in."""
+        return self._table("steps").set_index("step")
+
+    @property
+    def taps(self) -> pd.DataFrame:
+        """The position of each regulated tap, by hour."""
+        return self._table("taps").pivot(index="hour", columns="tap", values="position")
+
+    @property
+    def storage(self) -> pd.DataFrame:
+        """Each storage unit's power in a step, and the energy that it begins the step with."""
+        return self._table("storage").set_index(["hour", "device"])
+
+    def summary(self) -> pd.DataFrame:
+        """For each matrix, its coefficients' ranges as percentages of their peaks."""
+        return io.read_table(self.path, "summary")
+
+    def variation(self, matrix: str) -> pd.DataFrame:
+        """Each coefficient's count of steps, mean, standard deviation, least and greatest."""
+        table = self._table("variation", matrix=self._known(matrix))
+        return table.drop(columns="matrix").set_index(["row", "column"])
+
+    def matrix(self, matrix: str, *, hour: float) -> pd.DataFrame:
+        """One step's matrix, outputs × inputs."""
+        steps = self.steps
+        nearest = steps.loc[np.abs(steps["hour"] - hour).fillna(np.inf).idxmin()]
+        if not abs(nearest["hour"] - hour) * 3600 < 0.01 * self.manifest["step_seconds"]:
+            raise InputError(f"no step is at hour {hour}: the nearest is at {nearest['hour']}")
+        if nearest["error"]:
+            raise InputError(f"the step at hour {hour} has no result: {nearest['error']}")
+        table = self._table(self._known(matrix), step=int(nearest.name))
+        rows, columns = (pd.Index(table[axis].unique(), name=axis) for axis in ("row", "column"))
+        return pd.DataFrame(
+            table["value"].to_numpy().reshape(len(rows), len(columns)), rows, columns
+        )
+
+    def coefficient(self, matrix: str, row: str, column: str) -> pd.Series:
+        """One entry of a matrix, by hour. It is NaN at the steps that do not have it."""
+        labels = {"row": str(row).strip().lower(), "column": str(column).strip().lower()}
+        table = self._table(self._known(matrix), **labels)
+        if table.empty:
+            raise InputError(f"{matrix} has no entry in row {row!r} and column {column!r}")
+        return table.set_index("hour")["value"].reindex(self.steps["hour"]).rename(matrix)
+
+    def scan(self, name: str) -> "pl.LazyFrame":
+        """A matrix or another table of the folder, for Polars to query without reading it all."""
+        import polars as pl
+
+        files = self.manifest["files"]
+        if f"{name}.parquet" not in files:
+            held = [file.removesuffix(".parquet") for file in files if file.endswith(".parquet")]
+            raise InputError(f"this series has no {name}: it has {listing(held, 20)}")
+        return pl.scan_parquet(member(self.path, f"{name}.parquet"), glob=False)
+
+    def _write(self, folder: io.ResultFolder) -> None:
+        folder.table("summary", self.summary())
+        for file in self.manifest["files"]:
+            if file.endswith(".parquet"):
+                shutil.copyfile(member(self.path, file), folder.path(file))
+
+    def __repr__(self) -> str:
+        about = "{steps} {mode} steps of {step_seconds:g} s".format(**self.manifest)
+        table = self.summary().to_string(float_format="{:.4g}".format, na_rep="-")
+        return f"Time series of {self.manifest['feeder']}: {about}\n{table}"
+
+    def _known(self, matrix: str) -> str:
+        if matrix not in self.units:
+            raise InputError(f"this series has no {matrix}: it has {listing(self.units, 20)}")
+        return matrix
+
+    def _table(self, name: str, /, **equal: Any) -> pd.DataFrame:
+        if io.read_manifest(self.path) != self.manifest:
+            raise InputError(f"{self.path} has been replaced by another result: read it again")
+        with reading(self.path / f"{name}.parquet"):
+            query = self.scan(name)
+            table = (query.filter(**equal) if equal else query).collect()
+        return pd.DataFrame({column.name: column.to_numpy() for column in table})

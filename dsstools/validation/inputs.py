@@ -1,0 +1,83 @@
+"""For each input, how to make the same change in OpenDSS. One unit of a change is one SI unit."""
+
+from collections.abc import Callable, Mapping
+from functools import partial
+
+import numpy as np
+
+from dsstools.model.algebra import GROUND
+from dsstools.model.equations import Equations
+from dsstools.model.inverters import Inverters
+from dsstools.opendss.driver.changes import Change, Injection, Setting, SourceMove, TapMove, Twin
+from dsstools.sensitivity.sites import Sites
+
+
+def injection(equations: Equations, sites: Sites, k: int, *, power: complex) -> Change:
+    """Probe loads from a node to ground, or across each of the site's pairs of nodes."""
+    nodes, voltage = equations.network.nodes, equations.point.voltage
+    touched = sites.nodes[k]
+    ends = np.append(touched, [GROUND] * (len(touched) % 2)).astype(int).reshape(-1, 2)
+    ends = ends[ends[:, 0] != GROUND]
+    terminals = [f"{nodes.labels[a]}.{0 if b == GROUND else nodes.number[b]}" for a, b in ends]
+    volts = [float(abs(voltage[a] - (0 if b == GROUND else voltage[b]))) for a, b in ends]
+    return Injection(tuple(terminals), tuple(volts), power)
+
+
+def set_point(equations: Equations, sites: Sites, k: int, *, power: complex) -> Change:
+    """A twin of the device, unless its set point passes through a control or a slip."""
+    name, device = sites.labels[k], sites.index[k]
+    kind, watts = name.partition(".")[0], float(equations.point.power[device].real)
+    for response in equations.network.responses:
+        for unit in np.flatnonzero(response.device == device):
+            if power == 1:
+                supply = {
+                    "pvsystem": "irradiance",
+                    "storage": "%Charge" if watts < 0 else "%Discharge",
+                }
+                return Setting(name, supply.get(kind, "kW"), 1 / (watts or np.inf), relative=True)
+            if not isinstance(response, Inverters):
+                return Setting(name, "H", 0)  # A machine has no var set point.
+            if not response.vars_per_watt[unit]:
+                return Setting(name, "kvar", 1e-3)
+    branches = equations.network.devices.branches
+    return Twin(name, float(branches.base_v[np.searchsorted(branches.device, device)]), power)
+
+
+def tap(equations: Equations, sites: Sites, k: int) -> Change:
+    """A fractional tap."""
+    network, index = equations.network, sites.index[k]
+    return TapMove(
+        network.elements.names[network.taps.element[index]], int(network.taps.winding[index])
+    )
+
+
+def source(equations: Equations, sites: Sites, k: int) -> Change:
+    """All phases of a source."""
+    each = equations.network.elements.conductors
+    phases = each.number[(each.element == sites.index[k]) & (each.source_base_v > 0)] - 1
+    return SourceMove(sites.labels[k], tuple(phases.tolist()))
+
+
+def source_phase(equations: Equations, sites: Sites, k: int) -> Change:
+    """One phase of a source."""
+    name, _, number = sites.labels[k].rpartition(".")
+    return SourceMove(name, (int(number) - 1,))
+
+
+_P, _Q = partial(injection, power=1), partial(injection, power=1j)
+
+ChangeMakers = Mapping[str, Callable[[Equations, Sites, int], Change]]
+
+CHANGES: ChangeMakers = {
+    "p": _P,
+    "q": _Q,
+    "tap": tap,
+    "pbus": _P,
+    "qbus": _Q,
+    "ppair": _P,
+    "qpair": _Q,
+    "pset": partial(set_point, power=1),
+    "qset": partial(set_point, power=1j),
+    "vsource": source,
+    "vphase": source_phase,
+}

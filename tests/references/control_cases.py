@@ -1,0 +1,21 @@
+"""The circuits that the controllers are studied on."""
+
+import numpy as np
+
+import dsstools
+from dsstools.feeder.catalog import bundled_folder
+
+STUDIES = bundled_folder() / "studies"
+
+
+def with_pv(count: int, kw: float) -> dsstools.Feeder:
+    """ckt5 at light load, with a PV system at each of some customers."""
+    feeder = dsstools.load("ckt5")
+    nodes, branches = feeder.network.nodes, feeder.network.devices.branches
+    homes = np.unique(branches.ends[nodes.base_v[branches.ends[:, 0]] < 300, 0])
+    commands = [
+        f"New PVSystem.pv{k} bus1={nodes.labels[node]} phases=1 kv={nodes.base_v[node] / 1000} "
+        f"pmpp={kw} kva={1.1 * kw}"
+        for k, node in enumerate(np.random.default_rng(0).choice(homes, count, replace=False))
+    ]
+    return dsstools.load("ckt5", commands=[*commands, "Set LoadMult=0.3", "Solve"])

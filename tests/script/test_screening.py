@@ -1,0 +1,135 @@
+"""Nothing that a script says writes a file, starts a program or loads a library."""
+
+import pytest
+
+from dsstools.errors import InputError
+from dsstools.script import extend_script, script_from_text
+from dsstools.script.vocabulary import COMMANDS
+from tests.opendss.scripting import CLEAN, ask, contents, opened, process, write
+
+UNITS = CLEAN + (
+    "New Generator.g bus1=mid kV=0.4 kW=1\nNew Storage.s bus1=mid kV=0.4 kWrated=1 kVA=1\n"
+    "New PVSystem.p bus1=mid kV=0.4 kVA=1 Pmpp=0.5\nNew EnergyMeter.m Line.first\n"
+    "New Loadshape.day npts=2 mult=[1 1]\n"
+)
+
+
+@pytest.mark.parametrize(
+    "lines",
+    [
+        "Edit Generator.g userm=x.dll",
+        "Edit Generator.g D=1 x.dll",
+        'ed "Generator.g" "SHAFT"=x.dll',
+        "Generator.g.usermodel=x.dll",
+        "Select Generator.g\n~ user=x.dll",
+        "Select Generator.g\nm usermodel=x.dll",
+        "Select Generator.g\nusermodel=x.dll",
+        "Set object=Generator.g\nmore usermodel=x.dll",
+        "Set class=Generator\ng.usermodel=x.dll",
+        "? Generator.g.kw\n~usermodel=x.dll",
+        "Disable Generator.g\n~ usermodel=x.dll",
+        "BatchEdit Storage..* dyna=x.dll",
+        "New object=PVSystem.q UserModel=x.dll",
+        "New CapControl.c usermodel=[x.dll]",
+        "var @do=edit @what=generator @lib=x\n@do @what.g usermodel=@lib.dll",
+    ],
+)
+def test_a_native_library_is_refused_however_it_is_spelled(lines):
+    with pytest.raises(InputError, match=r'line \d+: .* native library "x.dll"'):
+        script_from_text(UNITS + lines)
+    with pytest.raises(InputError, match="native library"):
+        extend_script(script_from_text(UNITS), lines.splitlines())
+
+
+def test_what_only_looks_like_a_library_passes():
+    lines = "Edit Generator.g usermodel=none kW=2 ! usermodel=x.dll\n/*\n~ usermodel=x.dll\n*/"
+    with opened(UNITS + lines) as session:
+        assert session.call(ask, "? generator.g.kw") == "2"
+
+
+def test_output_reaches_neither_the_users_folders_nor_the_scratch_folder(tmp_path, monkeypatch):
+    out = tmp_path / "out"
+    lines = f"""
+        Set editor="{out}" casename="{out}" showexport=yes recorder=yes querylog=yes trace=yes
+        Set datapath="{out}"
+        sh v
+        ex voltages "{out}.csv"
+        sa circuit dir="{out}"
+        Dump Line.first
+        Estimate
+        Distribute kW=10 file="{out}.dss"
+        AlignFile Master.dss
+        DOScmd mkdir "{out}"
+        ? Load.shop.kw
+        Edit Generator.g debug=yes
+        Edit Storage.s userdata=x true
+        Edit Loadshape.day act=dblsave
+        EnergyMeter.m.action=save
+        ~ action=zonedump
+        Solve mode=daily number=2 demand=true DIVerbose=true overload=yes voltexcept=yes
+        CloseDI
+    """
+    master = write(tmp_path, {"Master.dss": UNITS + lines})
+    monkeypatch.chdir(tmp_path)
+    before = contents(tmp_path)
+    with opened(master) as session:
+        _, scratch = session.call(process)
+        assert [path.name for path in scratch.iterdir()] == ["stderr"]
+        assert session.call(ask, "get hour") == "2"
+    assert contents(tmp_path) == before
+
+
+def test_the_engines_own_files_stay_in_scratch_whatever_the_circuit_is_called(tmp_path):
+    text = CLEAN.replace("Circuit.lane", "Circuit.../lane") + "Solve mode=harmonics"
+    with opened(text) as session:
+        _, scratch = session.call(process)
+        assert [path.name for path in scratch.glob("*.dbl")] == [".._lane_SavedVoltages.dbl"]
+
+
+def test_no_abbreviation_lets_an_output_command_through():
+    for word in ("show", "export", "save", "plot", "doscmd", "fileedit", "dump"):
+        for typed in (word[:k] for k in range(1, len(word) + 1)):
+            if COMMANDS.full(typed) == word:
+                assert script_from_text(f"{typed} x").commands == ()
+
+
+def test_values_without_names_keep_their_place_when_a_property_is_dropped():
+    with opened(UNITS + "Edit Generator.g debugtrace=yes yes 7") as session:
+        assert [session.call(ask, f"? generator.g.{p}") for p in ("balanced", "xrdp")] == [
+            "Yes",
+            "7",
+        ]
+
+
+def test_a_continuation_follows_its_object_past_other_commands():
+    with opened(CLEAN + "Edit Load.shop kW=20\nSolve\nShow Voltages\n~ kvar=4") as session:
+        assert session.call(ask, "? load.shop.kvar") == "4"
+
+
+def test_a_curve_given_by_points_loads():
+    with opened(CLEAN + "New XYCurve.c npts=2 points=[0.5,1 2,-1]") as session:
+        assert session.call(ask, "? xycurve.c.yarray") == "[ 1 -1]"
+
+
+def test_thread_settings_are_ignored_and_several_circuits_refused():
+    with opened("ClearAll\nSet parallel=yes CPU=99\n" + CLEAN + "SolveAll\nWait") as session:
+        assert session.warnings == ()
+    with pytest.raises(InputError, match="line 13: the script builds several circuits"):
+        script_from_text(CLEAN + "Clone 2")
+
+
+@pytest.mark.parametrize(
+    ("line", "message"),
+    [
+        ("Sovle", "is not an OpenDSS command. Did you mean Solve"),
+        ("New", "must be followed by an object"),
+        ("New Load.shop bus1=end", "use Edit"),
+        ("New Lode.x bus1=end", '"Lode" not found'),
+        ("Load.typo.kW=1", '"typo" not found'),
+        ("Set nonsense=1", "nonsense"),
+        ("Set DefaultBaseFrequency=fifty", "number of hertz"),
+    ],
+)
+def test_a_bad_command_is_refused_with_its_line(line, message):
+    with pytest.raises(InputError, match=f"(?s)the extra commands, line 2: .*{message}"):
+        opened(CLEAN, commands=["Solve", line])
