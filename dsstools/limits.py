@@ -2,14 +2,15 @@
 
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Literal
+from typing import Literal, Protocol
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from dsstools.errors import InputError, NoSolutionError, listing
 from dsstools.feeder.feeder import Feeder
-from dsstools.model.algebra import Indices, Names, Reals, along
+from dsstools.model.algebra import Complexes, Flags, Indices, Names, Reals, along, diagonal
 from dsstools.model.equations import Equations
 from dsstools.sensitivity import sites as where
 from dsstools.sensitivity.linearisation import Output
@@ -24,6 +25,14 @@ Rated = Literal["none", "lines", "branches"]
 first terminal of all `branches`, transformers too."""
 
 
+class _Solutions(Protocol):
+    @property
+    def voltage(self) -> Complexes: ...
+    @property
+    def converged(self) -> Flags: ...
+    def currents(self, conductors: Indices) -> Complexes: ...
+
+
 @dataclass(frozen=True, eq=False)
 class Watched:
     """The voltages that customers see, and the currents that have ratings, by label."""
@@ -32,6 +41,8 @@ class Watched:
     pairs: Names  # line to line, in floating sections
     conductors: Names
     rating_a: Reals
+    across: sparse.csr_array  # voltages × nodes, in pu per volt
+    leads: sparse.csr_array  # currents × the model's conductors, in ratings per ampere
 
     @classmethod
     def of(cls, feeder: Feeder, observe: Selection = None, *, rated: Rated = "none") -> "Watched":
@@ -48,7 +59,12 @@ class Watched:
         is_line = network.elements.kinds[each.element] == "line"
         chosen = {"none": False, "lines": is_line, "branches": each.terminal == 1}[rated]
         wires = wires.take((np.isfinite(each.rating_a) & each.is_phase & chosen)[wires.index])
-        return cls(nodes.labels, pairs.labels, wires.labels, each.rating_a[wires.index])
+        nodes = _named(where.phases_to_neutral(network, point), nodes.labels)
+        ends, rating = np.vstack([nodes.nodes, pairs.nodes]), each.rating_a[wires.index]
+        base_v = network.nodes.base_v[ends[:, 0]] * np.repeat([1, 3**0.5], [len(nodes), len(pairs)])
+        across = sparse.vstack([nodes.across(network.size), pairs.across(network.size)], "csr")
+        scaled = diagonal(1 / base_v) @ across, diagonal(1 / rating) @ leads(network, wires)
+        return cls(nodes.labels, pairs.labels, wires.labels, rating, *scaled)
 
     @property
     def voltages(self) -> Names:
@@ -75,6 +91,19 @@ class Watched:
         vln, vll, im, _ = self.outputs(equations).values()
         return np.r_[vln.value, vll.value, im.value / self.rating_a]
 
+    def read_many(self, solved: _Solutions) -> Reals:
+        """What `read` gives, with a row for each scenario. One that did not converge is NaN.
+
+        The scenarios are of the feeder that this was made from, with or without additions.
+        """
+        count, used = self.across.shape[0], np.unique(self.leads.indices)
+        value = np.empty((len(solved.voltage), count + len(self.conductors)))
+        np.abs(_gathered(self.across, solved.voltage), out=value[:, :count])
+        if used.size:
+            np.abs(_gathered(self.leads[:, used], solved.currents(used)), out=value[:, count:])
+        value[~solved.converged] = np.nan
+        return value
+
 
 def require_band(vmin: float, vmax: float) -> None:
     """Refuse limits that are no band of per-unit voltages."""
@@ -93,6 +122,17 @@ def still_there(among: Sites, labels: Names) -> Indices:
             "a fuse, relay or switch has opened"
         )
     return places
+
+
+def _gathered(matrix: sparse.csr_array, rows: Complexes) -> Complexes:
+    """`rows @ matrix.T` with no transpose, for a matrix with one entry in a row, or a few."""
+    first, counts = matrix.indptr[:-1], np.diff(matrix.indptr)
+    total = rows.take(matrix.indices[first], axis=1)
+    total *= matrix.data[first]
+    for k in range(1, counts.max(initial=0)):
+        more = np.flatnonzero(counts > k)
+        total[:, more] += rows[:, matrix.indices[first[more] + k]] * matrix.data[first[more] + k]
+    return total
 
 
 def _named(among: Sites, labels: Names) -> Sites:
