@@ -12,8 +12,8 @@ import numpy as np
 import dsstools
 from benchmarks.timing import best_time, print_table
 from dsstools.model.network import Network, OperatingPoint
+from dsstools.model.newton import flat_start, solve
 from dsstools.powerflow.api import power_flow
-from dsstools.powerflow.newton import flat_start, solve
 from tests.references import suresh_cases as cases
 from tests.references.power_newton import power_newton
 

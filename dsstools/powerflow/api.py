@@ -4,13 +4,13 @@ import numpy as np
 
 from dsstools.errors import WarningText
 from dsstools.feeder.feeder import Feeder
+from dsstools.model.newton import flat_start, solve
 from dsstools.powerflow.new_point import (
     AGREEMENT_PU,
     at_new_point,
     check_options,
     solution_warnings,
 )
-from dsstools.powerflow.newton import flat_start, solve
 from dsstools.powerflow.regulation import at_neutral, regulate
 from dsstools.powerflow.result import PowerFlow, label_flow
 

@@ -9,7 +9,7 @@ from dsstools.errors import InputError, WarningText, about, require_one_of, warn
 from dsstools.feeder.feeder import Feeder, require_feeder
 from dsstools.feeder.findings import point_warnings
 from dsstools.model.equations import Equations
-from dsstools.powerflow.newton import Solution
+from dsstools.model.newton import Solution
 
 AGREEMENT_PU = 1e-6
 """Voltages this close are the same operating point."""

@@ -8,8 +8,8 @@ from dsstools.errors import NoSolutionError, listing
 from dsstools.model.algebra import Names
 from dsstools.model.equations import Equations
 from dsstools.model.network import Network
+from dsstools.model.newton import Solution, solve
 from dsstools.model.regulators import Demand
-from dsstools.powerflow.newton import Solution, solve
 
 
 def at_neutral(network: Network) -> Network:

@@ -11,12 +11,12 @@ from dsstools.feeder.names import as_number
 from dsstools.model.algebra import Complexes
 from dsstools.model.equations import Equations
 from dsstools.model.network import Network, OperatingPoint
+from dsstools.model.newton import describe_mismatch, solve
+from dsstools.model.steps import Stepper
 from dsstools.powerflow import changes
 from dsstools.powerflow.changes import Amounts
 from dsstools.powerflow.new_point import at_new_point, check_options, solution_warnings
-from dsstools.powerflow.newton import describe_mismatch, solve
 from dsstools.powerflow.regulation import regulate, restless
-from dsstools.powerflow.steps import Stepper
 
 _FAR_PU = 1e-3
 _FAR_PART = 0.01  # of all the devices' power, missing at one node

@@ -7,10 +7,10 @@ import pytest
 
 import dsstools
 from dsstools import InputError, NoSolutionError
+from dsstools.model.newton import _relax, flat_start
+from dsstools.model.steps import share_vars
 from dsstools.powerflow.api import power_flow
-from dsstools.powerflow.newton import _relax, flat_start
 from dsstools.powerflow.regulation import restless
-from dsstools.powerflow.steps import share_vars
 from dsstools.powerflow.updating import update
 from tests.circuits import feeder_of, line_with, random_circuit, wired
 from tests.powerflow.agreement import apart_pu

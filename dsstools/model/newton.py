@@ -17,7 +17,7 @@ from dsstools.model.algebra import diagonal, real_form
 from dsstools.model.equations import Equations
 from dsstools.model.factors import Factors, factorise
 from dsstools.model.network import Network, OperatingPoint
-from dsstools.powerflow.steps import NewtonStep, Stepper
+from dsstools.model.steps import NewtonStep, Stepper
 
 _PARTS = 0.5 ** np.arange(11)  # of a step, tried in turn
 _NEWTON_STEPS = 30  # before it counts as stuck
