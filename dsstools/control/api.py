@@ -13,10 +13,9 @@ from dsstools.control.problem import Linear
 from dsstools.control.result import Control
 from dsstools.errors import InputError, WarningText, about, listing, warn
 from dsstools.feeder.feeder import Feeder, require_feeder
-from dsstools.feeder.loading import script_of
+from dsstools.feeder.replay import driver_at
 from dsstools.limits import Watched, require_band
 from dsstools.model.algebra import Reals
-from dsstools.opendss.driver.driver import Driver
 from dsstools.parallel import Progress
 from dsstools.sensitivity.selection import Selection
 
@@ -51,7 +50,7 @@ def control_voltages(
     Where the limits cannot be met, the result is the nearest that was found, and `met` is false.
 
     Args:
-        feeder: A feeder from `load` or `from_opendss`. It is not changed.
+        feeder: A feeder from `load`, `from_opendss` or `update`. It is not changed.
         vmin: The lowest voltage allowed, in pu: to neutral, or line to line in a floating section.
         vmax: The highest.
         controller: "least-action", or that of a paper: "christakou", "alzaareer" or "xu".
@@ -74,7 +73,7 @@ def control_voltages(
         raise InputError("an estimate is of balanced voltages: it has no currents and no phases")
     watched = Watched.of(feeder, observe, rated="lines" if line_ratings else "none")
 
-    with Driver(script_of(feeder)) as driver:
+    with driver_at(feeder) as driver:
         plant = Plant(feeder, driver, ders=ders, taps=taps, per_phase=per_phase)
         resources = law.uses(plant.resources)
         if not (resources.lowest < resources.highest).any():

@@ -13,6 +13,7 @@ from dsstools.extract.ders import Der
 from dsstools.feeder.feeder import Feeder
 from dsstools.feeder.loading import read_session, run_script
 from dsstools.feeder.names import listed
+from dsstools.feeder.replay import changes_in
 from dsstools.limits import Watched, still_there
 from dsstools.model.algebra import GROUND, Reals
 from dsstools.model.network import freeze
@@ -86,12 +87,12 @@ class Plant:
         prepare = list(commands.prepare(self._inventory, script, in_time=in_time))
         solve = commands.solve(in_time=in_time)
         if np.array_equal(x, self.resources.start):
-            return _text([_UNCHANGED, *prepare, *solve]), self.feeder
+            return _text([_UNCHANGED, *changes_in(script), *prepare, *solve]), self.feeder
         # A cold start, since the master's own solve may have failed.
         lines = [*prepare, *self._setup, *self._edits(x, every=False), "Init", *solve]
         hold = self.feeder.conditions["hold_unsupported"]
         after = run_script(extend_script(script, lines), self.feeder.name, hold_unsupported=hold)
-        return _text(lines), after
+        return _text([*changes_in(script), *lines]), after
 
     def setting(self, feeder: Feeder) -> Reals:
         """The setting that OpenDSS really holds."""

@@ -13,7 +13,8 @@ import pandas as pd
 
 from dsstools.errors import WarningText, did_you_mean, listing, warn
 from dsstools.feeder.feeder import Feeder
-from dsstools.feeder.loading import run_script, script_of
+from dsstools.feeder.loading import run_script
+from dsstools.feeder.replay import script_at
 from dsstools.io.sheet import Sheet, Table, read_sheet
 from dsstools.model.algebra import Complexes, Indices, Reals
 from dsstools.script import extend_script
@@ -59,7 +60,7 @@ def correct_impedances(feeder: Feeder, measurements: Table) -> Feeder:
 
     A line whose readings do not fix its impedance is left as it is, with a warning.
     """
-    script = script_of(feeder)
+    script = script_at(feeder)
     table, lines = _tabulate(feeder, measurements)
     found = table[table["status"].isin([_CORRECTED, _DOUBTFUL])]
     edits = [
@@ -73,6 +74,8 @@ def correct_impedances(feeder: Feeder, measurements: Table) -> Feeder:
     ]
     held = feeder.conditions["hold_unsupported"]
     corrected = run_script(extend_script(script, edits), feeder.name, hold_unsupported=held)
+    if feeder.script is None:  # Its changed devices have left their shapes.
+        corrected = replace(corrected, script=None)
     warnings += [text for text in corrected.warnings if text not in feeder.warnings]
     warn(warnings)
     record = (

@@ -1,6 +1,7 @@
 """A solved feeder, and what it shows of itself."""
 
-from dataclasses import dataclass, fields
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, fields
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -46,6 +47,8 @@ class Feeder:
     dead_nodes: tuple[str, ...]
     script: Script | None  # rebuilds this state in OpenDSS, if anything can
     point_warnings: tuple[WarningText, ...] = ()  # those that hold at this operating point only
+    origin: Script | None = None  # the script that it was loaded from, whatever has changed since
+    capacitor_steps: Mapping[str, Sequence[int]] = field(default_factory=dict)  # those changed
 
     @cached_property
     def equations(self) -> Equations:
@@ -154,7 +157,7 @@ class Feeder:
         }
 
     def __getstate__(self) -> dict[str, Any]:
-        return {field.name: getattr(self, field.name) for field in fields(self)}  # not the factors
+        return {each.name: getattr(self, each.name) for each in fields(self)}  # not the factors
 
     def __repr__(self) -> str:
         network = self.network

@@ -101,15 +101,16 @@ def read_session(session: Session, name: str | None, *, hold_unsupported: bool =
         dead_nodes=dead,
         script=session.script,
         point_warnings=tuple(here),
+        origin=session.script,
     )
 
 
 def script_of(feeder: "Feeder") -> Script:
-    """The script that puts OpenDSS at the feeder's operating point."""
+    """The feeder's own script, with its shapes. `driver_at` takes a changed feeder too."""
     if feeder.script is None:
         raise InputError(
-            f"{feeder.name} is at an operating point that did not come from a script, so OpenDSS "
-            "cannot be put there. Make the same changes with load(..., commands=[...])"
+            f"{feeder.name} is at an operating point that did not come from a script, so no shapes "
+            "go with it. Make the same changes with load(..., commands=[...])"
         )
     return feeder.script
 

@@ -67,4 +67,8 @@ class Session:
 def _build(dss: Any, script: Script) -> tuple[tuple[WarningText, ...], tuple[str, ...]]:
     from dsstools.opendss.loading.repairs import build  # Only the child should import the engine.
 
-    return build(dss, script)
+    built = build(dss, script)
+    for name in script.held:
+        dss.Circuit.SetActiveElement(name)
+        dss.CktElement.Enabled(True)  # The command would be an edit, which resets a control.
+    return built

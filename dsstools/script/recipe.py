@@ -60,6 +60,7 @@ class Script:
         frequency_is_forced: Whether that overrides the script's own.
         warnings: One line for each repair made while reading.
         start: A circuit that is in the engine before the commands run.
+        held: Controls that the commands switch off, to be switched on once the circuit is solved.
     """
 
     name: str
@@ -72,3 +73,4 @@ class Script:
     frequency_is_forced: bool = False
     warnings: tuple[WarningText, ...] = ()
     start: Start | None = field(default=None, repr=False)
+    held: tuple[str, ...] = field(default=(), repr=False)

@@ -5,11 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from dsstools.errors import InputError
 from dsstools.extract.snapshot import Snapshot
-from dsstools.feeder.loading import script_of
+from dsstools.feeder.replay import driver_at
 from dsstools.model.algebra import Complexes, Reals
-from dsstools.opendss.driver.driver import Driver
 from dsstools.opendss.driver.trials import Detail, Trial, reading_labels
 from dsstools.sensitivity.linearisation import Linearisation
 from dsstools.validation.inputs import CHANGES, ChangeMakers
@@ -17,8 +15,6 @@ from dsstools.validation.outputs import NEED_CURRENTS, OBSERVERS, Places
 
 Column = tuple[str, int]
 """An input's name, and a place among its sites."""
-
-_SAME_PU = 1e-6
 
 
 class Reference:
@@ -29,8 +25,9 @@ class Reference:
         currents = not NEED_CURRENTS.isdisjoint(linear.outputs)
         self._detail: Detail = "currents" if currents else "voltages"
         frozen = linear.options["controls"] == "frozen"
-        script = script_of(linear.feeder)
-        self._driver = Driver(script, hold="all" if frozen else "discrete", tolerance=tolerance)
+        self._driver = driver_at(
+            linear.feeder, hold="all" if frozen else "discrete", tolerance=tolerance
+        )
         try:
             labels, node_of = self._driver.call(reading_labels, currents=currents)
             self._unsolved = np.full(len(labels), np.nan, complex)
@@ -41,7 +38,6 @@ class Reference:
             }
             self.base = self.apply([], [])
             self._nodes = [of_label.get(label, 0) for label in places.node_labels]
-            self._require_same_state()
         except BaseException:
             self._driver.close()
             raise
@@ -98,15 +94,3 @@ class Reference:
 
     def _or_nan(self, reading: Complexes | None) -> Complexes:
         return self._unsolved if reading is None else reading
-
-    def _require_same_state(self) -> None:
-        feeder = self._linear.feeder
-        nodes = feeder.network.nodes
-        voltage = self.base[self._nodes]
-        gap = np.abs(voltage - feeder.point.voltage) / nodes.base_v
-        if not gap.max() < _SAME_PU:
-            raise InputError(
-                f"OpenDSS does not come back to the operating point of {feeder.name}: it is "
-                f"{gap.max():.2g} pu away at {nodes.labels[gap.argmax()]}. Have the script's "
-                "files changed since it was loaded?"
-            )

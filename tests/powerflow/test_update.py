@@ -76,11 +76,6 @@ def test_the_old_feeder_is_left_alone_and_not_kept_alive(feeder):
     assert second.conditions["load_multiplier"] == 1
 
 
-def test_opendss_is_not_asked_to_validate_a_point_that_its_script_does_not_give(feeder):
-    with pytest.raises(InputError, match="did not come from a script"):
-        dsstools.validate(update(feeder, load_scale=2))
-
-
 def test_warnings_follow_the_operating_point(feeder):
     with pytest.warns(FeederWarning) as given:
         heavy = update(feeder, load_scale=8)

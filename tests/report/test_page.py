@@ -48,7 +48,9 @@ def test_the_page_is_self_contained_and_names_stay_text(circuit, tmp_path):
 
 @pytest.mark.usefixtures("undrawn")
 def test_a_part_that_cannot_be_made_gives_its_reason(circuit, tmp_path):
-    feeder = replace(circuit("ungrounded"), script=None, name=str(tmp_path / "Master.dss"))
+    feeder = replace(
+        circuit("ungrounded"), script=None, origin=None, name=str(tmp_path / "Master.dss")
+    )
     with pytest.warns(dsstools.FeederWarning, match="the report has no"):
         facts = page.write_report(feeder, tmp_path / "a.html")
     text = Page(tmp_path / "a.html").text

@@ -15,7 +15,7 @@ from dsstools.opendss.solve import solve_tightly, tighten
 Edit = Callable[[Any], None]
 """A function of the engine alone, such as a `partial` of one below."""
 
-_DISCRETE = ("regcontrol", "capcontrol", "swtcontrol", "fuse", "relay", "recloser", *DISPATCHERS)
+DISCRETE = ("regcontrol", "capcontrol", "swtcontrol", "fuse", "relay", "recloser", *DISPATCHERS)
 
 _attached: dict[Change, Setter] = {}  # The engine's process holds one circuit at a time.
 
@@ -72,7 +72,7 @@ def set_switches(dss: Any, closed: dict[str, bool]) -> None:
 
 def hold_discrete_controls(dss: Any, *, freeze: bool = False, tolerance: float = 1e-12) -> None:
     """Stop taps, capacitors and protection, as sensitivities do. `freeze` stops the rest too."""
-    for kind in _DISCRETE:
+    for kind in DISCRETE:
         if len(ElementClass(dss, kind)):
             dss.Text.Command(f"disable {kind}.*")  # An edit would reset what it controls.
     if freeze:

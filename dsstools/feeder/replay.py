@@ -1,0 +1,134 @@
+"""Put OpenDSS at any feeder's operating point, whether or not a script gave it."""
+
+from dataclasses import replace
+from typing import Any, Literal
+from weakref import WeakKeyDictionary
+
+import numpy as np
+
+from dsstools.errors import InputError, NoSolutionError
+from dsstools.feeder.feeder import Feeder
+from dsstools.feeder.loading import read_session
+from dsstools.model.algebra import GROUND
+from dsstools.opendss.driver.driver import Driver
+from dsstools.opendss.driver.state import Branch, Power, State, state_commands
+from dsstools.opendss.session import Session
+from dsstools.script import Script
+
+_SAME_PU = 1e-6
+_SOURCE = "the feeder's changes"
+
+_scripts: WeakKeyDictionary[Feeder, Script] = WeakKeyDictionary()
+
+
+def driver_at(
+    feeder: Feeder, *, hold: Literal["discrete", "all"] | None = None, tolerance: float = 1e-10
+) -> Driver:
+    """A driver at the feeder's operating point, checked against its voltages.
+
+    The options are those of `Driver`. Without `hold`, the discrete controls act from the next
+    solve on. The driver's `script` gives the same point in any other engine.
+    """
+    try:
+        driver = Driver(script_at(feeder), hold=hold, tolerance=tolerance)
+    except NoSolutionError as error:
+        if feeder.script is not None:
+            raise
+        raise NoSolutionError(
+            f"OpenDSS cannot solve {feeder.name} with the changes made to it: {error}"
+        ) from None
+    try:
+        _require_same_voltages(feeder, driver.call(_voltages))
+    except BaseException:
+        driver.close()
+        raise
+    return driver
+
+
+def script_at(feeder: Feeder) -> Script:
+    """The feeder's script, followed by commands for whatever has been changed since it ran."""
+    if feeder.script is not None:
+        return feeder.script
+    if feeder.origin is None:
+        raise InputError(f"{feeder.name} did not come from a script, so OpenDSS cannot solve it")
+    if feeder not in _scripts:
+        with Session(feeder.origin) as session:
+            hold = feeder.conditions["hold_unsupported"]
+            before = read_session(session, feeder.name, hold_unsupported=hold)
+            commands, held = session.call(state_commands, _differences(before, feeder))
+        more = ((text, _SOURCE, line) for line, text in enumerate(commands, start=1))
+        _scripts[feeder] = replace(
+            feeder.origin, commands=(*feeder.origin.commands, *more), held=tuple(held)
+        )
+    return _scripts[feeder]
+
+
+def changes_in(script: Script) -> list[str]:
+    """The commands that `script_at` added to the user's own."""
+    return [text for text, source, _ in script.commands if source == _SOURCE]
+
+
+def _differences(before: Feeder, feeder: Feeder) -> State:
+    network, taps = feeder.network, feeder.network.taps
+    old = dict(zip(before.network.devices.names, before.point.power / 1000, strict=True))
+    regulating = set(network.pv_buses.device)
+    controlled = regulating.union(*(units.device for units in network.responses))
+    # The script's own solve may have left a dispatcher short of where ours did.
+    dispatched = any(text.code == "held-dispatch" for text in before.warnings)
+    powers, added = {}, []
+    for k, (name, kva) in enumerate(
+        zip(network.devices.names, (feeder.point.power / 1000).tolist(), strict=True)
+    ):
+        if name not in old:
+            added += _branches(feeder, k) if kva else []
+            continue
+        new_vars = k not in regulating and not np.isclose(kva.imag, old[name].imag, 1e-13, 0)
+        new_watts = not np.isclose(kva.real, old[name].real, 1e-13, 0)
+        if new_watts or new_vars or (dispatched and network.devices.is_der[k]):
+            sets_vars = new_vars or k not in controlled
+            powers[name] = Power(kva.real, kva.imag if sets_vars else None, k in controlled)
+    moved = np.flatnonzero(taps.regulated | (taps.ratio != before.network.taps.ratio))
+    windings = zip(network.elements.names[taps.element[moved]], taps.winding[moved], strict=True)
+    ratios = dict(zip(windings, taps.ratio[moved].tolist(), strict=True))
+    return State(powers, added, ratios, feeder.capacitor_steps)
+
+
+def _branches(feeder: Feeder, device: int) -> list[Branch]:
+    """A device that the script does not have, which is an injection that was added to it."""
+    nodes, branches = feeder.network.nodes, feeder.network.devices.branches
+    kva = complex(feeder.point.power[device]) / 1000
+    return [
+        Branch(
+            f"{nodes.labels[a]}.{0 if b == GROUND else nodes.number[b]}",
+            float(branches.base_v[k]) / 1000,
+            kva * float(branches.share[k]),
+        )
+        for k in np.flatnonzero(branches.device == device)
+        for a, b in [branches.ends[k]]
+    ]
+
+
+def _voltages(dss: Any) -> dict[str, complex]:
+    volts = np.array(dss.Circuit.AllBusVolts()).view(complex).tolist()
+    return dict(zip(map(str.lower, dss.Circuit.AllNodeNames()), volts, strict=True))
+
+
+def _require_same_voltages(feeder: Feeder, theirs: dict[str, complex]) -> None:
+    nodes = feeder.network.nodes
+    voltage = np.array([theirs.get(label, 0) for label in nodes.labels])
+    gap = np.abs(voltage - feeder.point.voltage) / nodes.base_v
+    if gap.max() < _SAME_PU:
+        return
+    if feeder.script is not None:
+        why = "The circuit may have several solutions, or controls that do not repeat themselves"
+    elif feeder.conditions.get("voltages") == "given":
+        why = "The voltages were given, and are no solution for these loads and taps"
+    else:
+        why = (
+            "The feeder may be solved too loosely, or a control may act otherwise at the new "
+            "powers. Make the same changes with load(..., commands=[...])"
+        )
+    raise InputError(
+        f"OpenDSS does not come to the operating point of {feeder.name}: it is "
+        f"{gap.max():.2g} pu away at {nodes.labels[gap.argmax()]}. {why}"
+    )
