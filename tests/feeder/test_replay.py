@@ -72,7 +72,7 @@ def test_a_changed_feeder_is_controlled_and_its_script_holds_the_changes():
     assert changed.nodes.vm_pu.max() > 1.05
     assert result.met
     again = dsstools.load("ieee13", commands=result.script).nodes.vm_pu
-    after = result.nodes.filter(like="after").iloc[:, 0]
+    after = result.nodes.vm_pu
     np.testing.assert_allclose(again[after.index], after, atol=1e-6)
 
 
