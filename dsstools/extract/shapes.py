@@ -21,6 +21,7 @@ class ShapeInventory:
     shapes: dict[str, Shape]
     left_in: str  # the mode in which the script leaves it
     memory: tuple[tuple[tuple[str, ...], str], ...]  # elements that link the steps, and how
+    beyond: tuple[tuple[tuple[str, ...], str], ...]  # those that time alone does not set, and why
     longest_delay_seconds: float
 
     def followed(self, mode: str) -> dict[str, str]:

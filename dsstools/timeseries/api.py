@@ -11,6 +11,7 @@ from typing import Any, Unpack
 from dsstools import io
 from dsstools.errors import InputError, NoSolutionError, WarningText, listing, warn
 from dsstools.extract.shapes import ShapeInventory
+from dsstools.feeder.clock import clock_warnings, plan_clock
 from dsstools.feeder.feeder import Feeder
 from dsstools.feeder.loading import script_of
 from dsstools.io.capacity import available_memory
@@ -20,7 +21,6 @@ from dsstools.parallel import Progress, check_workers, explain, run_tasks
 from dsstools.sensitivity.linearisation import Linearisation
 from dsstools.sensitivity.request import SensitivityOptions, plain_options, with_sensitivity_options
 from dsstools.sensitivity.result import label_result
-from dsstools.timeseries.clock import clock_warnings, plan_clock
 from dsstools.timeseries.files import TABLES, SeriesFiles
 from dsstools.timeseries.result import TimeSeries
 from dsstools.timeseries.steps import (

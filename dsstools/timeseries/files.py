@@ -9,7 +9,7 @@ import pandas as pd
 
 from dsstools import io
 from dsstools.errors import WarningText
-from dsstools.timeseries.clock import Clock
+from dsstools.feeder.clock import Clock
 from dsstools.timeseries.steps import TimeStep
 from dsstools.timeseries.variation import Variation, entry_labels
 

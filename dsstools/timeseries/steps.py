@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from dsstools.errors import DssToolsError, InputError, NoSolutionError, WarningText, about
+from dsstools.feeder.clock import Clock
 from dsstools.feeder.feeder import Feeder
 from dsstools.feeder.loading import read_session
 from dsstools.feeder.names import listed
@@ -19,7 +20,6 @@ from dsstools.opendss.reading.shapes import stored_energy
 from dsstools.script import Script
 from dsstools.sensitivity.linearisation import Linearisation, matrix_name
 from dsstools.sensitivity.request import linearise
-from dsstools.timeseries.clock import Clock
 
 SELECTIONS = ("inject", "observe", "taps")
 

@@ -29,11 +29,16 @@ def enter_mode(dss: Any, mode: str, step_seconds: float, *, delays: bool) -> Non
     solution.StepSize(step_seconds)
 
 
-def move_clock(dss: Any, seconds: float) -> None:
-    """The edit that brings the circuit to a time."""
+def set_time(dss: Any, seconds: float) -> None:
+    """Set the clock, and nothing else."""
     hour, rest = divmod(seconds, 3600)
     dss.Solution.Hour(int(hour))
     dss.Solution.Seconds(rest)
+
+
+def move_clock(dss: Any, seconds: float) -> None:
+    """The edit that brings the circuit to a time."""
+    set_time(dss, seconds)
     by_signal = np.isin(ElementClass(dss, "storage").integers("DispMode"), _BY_LEVEL_OR_PRICE)
     if by_signal.any() or ElementClass(dss, "generator").numbers("DispValue").any():
         _update_signals(dss)

@@ -58,7 +58,8 @@ def _context(dss: Any) -> Any:
 
 
 @cache
-def _offsets() -> MemoryOffsets:
+def memory_offsets() -> MemoryOffsets:
+    """Where this engine keeps the facts that it has no getter for."""
     worker = acquire()
     try:
         offsets: MemoryOffsets = worker.call(find_offsets, (), {}, DEFAULT_LIMITS.seconds)
@@ -72,14 +73,18 @@ def _replica(context: Any) -> Replica:
     power_flow = options["mode"].lower() in _POWER_FLOW_MODES
     # Otherwise its matrices and voltages are from before some edit, or from another kind of study.
     fresh = power_flow and not lib.ctx_YMatrix_Get_SystemYChanged(context)
-    recorder = Recorder(context, _offsets())
+    recorder = Recorder(context, memory_offsets())
     general = [recorder.record(item, wired=False) for item in recorder.general_objects()]
     items = recorder.elements()
     elements = [recorder.record(item, wired=True) for item in items]
     _refuse_what_cannot_be_copied([*general, *elements])
     _refuse_frozen_curtailment(items, elements, options)
     for k, (item, record) in enumerate(zip(items, elements, strict=True)):
-        if record.kind == "line" and record.values["r1"] != ABSENT and _offsets().is_stale(item):
+        if (
+            record.kind == "line"
+            and record.values["r1"] != ABSENT
+            and memory_offsets().is_stale(item)
+        ):
             record.values.update(dict.fromkeys(MATRICES, ABSENT))
         if fresh and record.kind in NETWORK and record.values["enabled"] == "Yes":
             elements[k] = replace(record, primitive=doubles(lib.Alt_CE_Get_YPrim, item))
@@ -95,7 +100,7 @@ def _replica(context: Any) -> Replica:
             magnitudes[name] = highest_volts(context, bus)
     return Replica(
         name=text_of(lib.ctx_Circuit_Get_Name(context)),
-        offsets=_offsets(),
+        offsets=memory_offsets(),
         options=options,
         power_flow=power_flow,
         general=tuple(general),

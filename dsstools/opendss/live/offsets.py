@@ -1,9 +1,9 @@
 """What the engine's objects look like from outside. Found once, by experiment in a child process.
 
 A few facts that decide a circuit have no getter: whether an inverter or load keeps its power
-factor, the vars that were asked of an inverter, whether a line's matrices are up to date, and
-whether a switch has obeyed its last order. They are read from the object's memory, at the place
-where changing them on a sample object leaves its mark.
+factor, the vars that were asked of an inverter, a device's power after its multipliers, whether a
+line's matrices are up to date, and whether a switch has obeyed its last order. They are read from
+the object's memory, at the place where changing them on a sample object leaves its mark.
 """
 
 import contextlib
@@ -15,6 +15,12 @@ from dss_python_backend import ffi, lib
 
 _OPEN, _CLOSED = 1, 2
 _ASKED_KVAR = 123456.789  # Far above the sample's rating, so that its output is another number.
+# Each leaves 617 kW and 283 kvar on a phase, under multipliers of one half.
+_GIVES_NOMINAL = {
+    "load": "kw=3702 kvar=1698",
+    "generator": "kw=3702 kvar=1698",
+    "pvsystem": "kva=9000 kvarmax=9000 pmpp=1851 %cutin=0 %cutout=0 kvar=849",
+}
 
 
 @dataclass(frozen=True)
@@ -27,6 +33,7 @@ class MemoryOffsets:
     load_keeps_pf: int
     line_is_stale: int
     switch_state: int
+    nominal: dict[str, tuple[int, int]]  # of the W and the var of one phase
 
     def vars_of(self, kind: str, item: Any) -> float | None:
         """The vars asked of an inverter, or None if it keeps its power factor."""
@@ -74,14 +81,26 @@ def find_offsets(dss: Any) -> MemoryOffsets:
     line = _flag(after("line", "length=1"), after("line", "r1=0.058"), (0, 1))
     closed = after("swtcontrol", "switchedobj=line.sample state=close action=open")
     opened = after("swtcontrol", "state=open")
-    return MemoryOffsets(
-        properties, asked, keeps, load, line, _flag(closed, opened, (_CLOSED, _OPEN))
-    )
+    dss.Text.Command("set loadmult=0.5 genmult=0.5")
+    nominal = {}
+    for kind, edit in _GIVES_NOMINAL.items():
+        memory = after(kind, edit)
+        nominal[kind] = (_number(memory, 617_000), _number(memory, 283_000))
+    switch = _flag(closed, opened, (_CLOSED, _OPEN))
+    return MemoryOffsets(properties, asked, keeps, load, line, switch, nominal)
 
 
 def _memory(item: Any) -> bytes:
     """An object's bytes. It starts with a pointer to its class, which starts with the size."""
     return bytes(ffi.buffer(ffi.cast("char*", item), ffi.cast("intptr_t**", item)[0][0]))
+
+
+def _number(memory: bytes, value: float) -> int:
+    """The offset of the one real field that has the given value."""
+    (offset,) = (
+        k for k in range(0, len(memory) - 7, 8) if memory[k : k + 8] == struct.pack("d", value)
+    )
+    return offset
 
 
 def _flag(before: bytes, after: bytes, change: tuple[int, int]) -> int:

@@ -32,6 +32,10 @@ class ElementClass:
         raw = (ffi.string(lib.Obj_GetName(item)) for item in self._objects)
         return np.array([f"{self.kind}.{_text(name).lower()}" for name in raw], dtype=object)
 
+    def addresses(self) -> NDArray[np.intp]:
+        """Where each object is in memory."""
+        return np.array([int(ffi.cast("intptr_t", item)) for item in self._objects], np.intp)
+
     def numbers(self, name: str) -> NDArray[np.float64]:
         """A real property of each object."""
         return self._joined("double", lib.Batch_GetFloat64S, [(*self._all, name.encode())])

@@ -6,7 +6,7 @@ import numpy as np
 from dss import ControlModes
 
 from dsstools.extract.shapes import MODES, Shape, ShapeInventory
-from dsstools.extract.snapshot import numbers_in
+from dsstools.extract.snapshot import DISPATCHERS, numbers_in
 from dsstools.opendss.reading.element_class import ElementClass
 
 _SHAPED = ("load", "generator", "pvsystem", "storage", "indmach012", "vsource", "isource")
@@ -40,6 +40,7 @@ def read_shapes(dss: Any) -> ShapeInventory:
         shapes={name: _shape(dss, name) for name in used},
         left_in=mode_name(dss),
         memory=tuple((tuple(names), why) for names, why in _memory(dss, acting) if len(names)),
+        beyond=tuple((tuple(names), why) for names, why in _beyond(dss, acting) if len(names)),
         longest_delay_seconds=float(max(delays)) if acting else 0.0,
     )
 
@@ -82,12 +83,40 @@ def _memory(dss: Any, acting: bool) -> list[tuple[np.ndarray, str]]:
     if not acting:
         return found
     controls = ElementClass(dss, "invcontrol")
-    remembers = (
+    found.append((controls.names()[_remember(controls)], "it depends on earlier voltages"))
+    return found + [(ElementClass(dss, kind).names(), why) for kind, why in _WITH_MEMORY.items()]
+
+
+def _beyond(dss: Any, acting: bool) -> list[tuple[Any, str]]:
+    loads, generators, pv = (ElementClass(dss, kind) for kind in ("load", "generator", "pvsystem"))
+    dispatched = (generators.integers("UseFuel") != 0) | (generators.numbers("DispValue") != 0)
+    cvr = (loads.integers("model") == 4) & (loads.texts("CVRCurve") != "")
+    found: list[tuple[Any, str]] = [
+        (ElementClass(dss, "storage").names(), "its power depends on its charge"),
+        (generators.names()[dispatched], "its power depends on its fuel or dispatch"),
+        (loads.names()[cvr], "its CVRCurve changes its law"),
+    ]
+    if not acting:
+        return found
+    controls = ElementClass(dss, "invcontrol")
+    modes = np.where(controls.texts("CombiMode") != "", "vv_vw", controls.texts("Mode"))
+    plain = np.isin(modes, ("voltvar", "voltwatt", "vv_vw")) & ~_remember(controls)
+    found.append((controls.names()[~plain], "its mode or its history sets its units' power"))
+    # Vars that follow the inverter, or that were asked outright, depend on the watts that it gives.
+    by_watts = pv.integers("VarFollowInverter") != 0
+    if (modes == "voltwatt").any():
+        by_watts |= np.less(*pv.when_set("pf", "kvar")) & (pv.numbers("kvar") != 0)
+    found.append((pv.names()[by_watts & bool(len(controls))], "its vars depend on its watts"))
+    for kind in ("expcontrol", *DISPATCHERS):
+        found.append((ElementClass(dss, kind).names(), "it acts on what it has seen"))
+    return found
+
+
+def _remember(controls: ElementClass) -> np.ndarray:
+    return (
         (controls.numbers("Hysteresis_Offset") != 0)
         | (controls.integers("Voltage_CurveX_Ref") != 0)
         | (controls.integers("RateOfChangeMode") != 0)
         | (controls.texts("Mode") == "dynamicreaccurr")
         | (controls.texts("CombiMode") == "vv_drc")
     )
-    found.append((controls.names()[remembers], "it depends on earlier voltages"))
-    return found + [(ElementClass(dss, kind).names(), why) for kind, why in _WITH_MEMORY.items()]

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -10,7 +11,7 @@ from dsstools.extract.shapes import MODES, ShapeInventory
 from dsstools.script import Script
 
 _YEAR_SECONDS = 8760 * 3600.0
-_LAST_HOUR = 2**31 - 1  # The engine counts hours in 32 bits.
+LAST_HOUR = 2**31 - 1  # The engine counts hours in 32 bits.
 
 
 @dataclass(frozen=True)
@@ -23,11 +24,11 @@ class Clock:
     start_hour: float
     delays: bool
 
-    def seconds(self, step: int) -> float:
-        """The time of a step, the first being 0."""
-        return round(3600 * self.start_hour + step * self.step_seconds, 6)
+    def seconds(self, step: Any) -> Any:
+        """The time of a step or of an array of them, the first being 0."""
+        return np.round(3600 * self.start_hour + step * self.step_seconds, 6)
 
-    def hour(self, step: int) -> float:
+    def hour(self, step: Any) -> Any:
         """The same in hours."""
         return self.seconds(step) / 3600
 
@@ -36,10 +37,10 @@ def plan_clock(
     inventory: ShapeInventory,
     script: Script,
     *,
-    mode: str | None,
-    steps: int | None,
-    step_seconds: float | None,
-    start_hour: float | None,
+    mode: str | None = None,
+    steps: int | None = None,
+    step_seconds: float | None = None,
+    start_hour: float | None = None,
 ) -> Clock:
     """Complete what was asked. By default the clock visits every point of the shapes once."""
     mode = _mode(inventory, mode)
@@ -59,7 +60,7 @@ def plan_clock(
     if not isinstance(steps, int | np.integer) or steps < 1:
         raise InputError(f"the number of steps must be a whole number above 0, not {steps}")
     clock = Clock(mode, int(steps), float(step_seconds), float(start_hour), _delays(script, mode))
-    if (last := clock.hour(clock.steps - 1)) > _LAST_HOUR:
+    if (last := clock.hour(clock.steps - 1)) > LAST_HOUR:
         raise InputError(f"the series would end at hour {last:g}, past what OpenDSS can count")
     return clock
 

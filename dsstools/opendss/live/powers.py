@@ -1,0 +1,98 @@
+"""The power that the engine now asks of every device, read with no change to the engine."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from dss_python_backend import ffi
+
+from dsstools.model.algebra import Complexes, Flags, Indices, Names, Reals
+from dsstools.model.inverters import Inverters
+from dsstools.model.network import Network, OperatingPoint
+from dsstools.opendss.live.offsets import MemoryOffsets
+from dsstools.opendss.reading.element_class import ElementClass
+
+_FIXED_VARS = {"load": (6, 7), "generator": (4, 5)}  # the models that ignore multipliers in Q
+
+
+@dataclass(frozen=True)
+class DeviceList:
+    """What a `PowerReader` must know of the model, small enough to send to the engine's process."""
+
+    offsets: MemoryOffsets
+    names: Names
+    power: Complexes  # kept by the devices that are not read: the induction machines
+    on_curve: Flags  # its control decides how much of its available power it gives
+    own_vars: Flags  # no control sets its vars
+
+    @classmethod
+    def of(cls, network: Network, point: OperatingPoint, offsets: MemoryOffsets) -> "DeviceList":
+        """The devices of a model."""
+        on_curve, own_vars = np.zeros(len(point.power), bool), np.ones(len(point.power), bool)
+        for units in network.responses:
+            if isinstance(units, Inverters):
+                on_curve[units.device] = True
+                own_vars[units.device] = ~units.volt_var.given & (units.vars_per_watt == 0)
+        return cls(offsets, network.devices.names, point.power, on_curve, own_vars)
+
+
+class PowerReader:
+    """Reads what `OperatingPoint.power` holds, for as long as the devices keep their settings."""
+
+    def __init__(self, dss: Any, devices: DeviceList) -> None:
+        self._devices = devices
+        place = {name: k for k, name in enumerate(devices.names)}
+        self._classes = []
+        for kind in ("load", "generator", "pvsystem", "storage"):
+            objects = ElementClass(dss, kind)
+            device = np.array([place.get(name, -1) for name in objects.names()], dtype=int)
+            if (kept := np.flatnonzero(device >= 0)).size:
+                read = _nominal_reader(objects, devices.offsets)
+                on_curve = devices.on_curve[device[kept]]
+                self._classes.append((objects, read, kept, device[kept], on_curve))
+
+    def read(self) -> Complexes:
+        """The VA asked of each device, injection positive."""
+        power = self._devices.power.copy()
+        for objects, read, kept, device, on_curve in self._classes:
+            present = read()
+            power[device] = present[kept]
+            if on_curve.any():
+                watts = _available_watts(objects, present.real)[kept]
+                power.real[device[on_curve]] = watts[on_curve]
+        power.imag *= self._devices.own_vars
+        return power
+
+
+def _nominal_reader(objects: ElementClass, offsets: MemoryOffsets) -> Callable[[], Complexes]:
+    """A function that gives each device's power after all multipliers, and before its law."""
+    if objects.kind == "storage":
+        return lambda: 1000 * (objects.numbers("kW") + 1j * objects.numbers("kvar"))
+    sign = -1 if objects.kind == "load" else 1
+    scale = sign * objects.counts("Phases")
+    fixed = np.isin(objects.integers("model"), _FIXED_VARS.get(objects.kind, ()))
+    places = objects.addresses()[:, None] + offsets.nominal[objects.kind]
+
+    def read() -> Complexes:
+        power = _doubles_at(places).view(complex)[:, 0] * scale
+        if fixed.any():
+            power.imag[fixed] = sign * 1000 * objects.numbers("kvar")[fixed]
+        return power
+
+    return read
+
+
+def _available_watts(units: ElementClass, present: Reals) -> Reals:
+    if units.kind == "storage":
+        return np.where(units.variable("State") != 0, 1000 * units.variable("kWDesired"), present)
+    cut_in = units.numbers("%CutIn") / 100 * units.numbers("kVA")
+    is_on = (present != 0) | (units.variable("PanelkW") >= cut_in)
+    return 1000 * units.variable("kW_out_desired") * is_on
+
+
+def _doubles_at(addresses: Indices) -> Reals:
+    """The numbers at these places in the engine's memory, which are all that is touched of it."""
+    first = addresses.min()
+    span = ffi.buffer(ffi.cast("char*", int(first)), int(addresses.max() - first) + 8)
+    return np.frombuffer(span)[(addresses - first) // 8]
