@@ -16,6 +16,7 @@ from dsstools.extract.inverters import (
 )
 from dsstools.extract.machines import build_machines, generator_pv_buses, machine_power
 from dsstools.extract.monitors import build_monitors
+from dsstools.extract.ratings import build_ratings
 from dsstools.extract.regulators import build_regulators
 from dsstools.extract.snapshot import DELIVERY, DEVICES, DISPATCHERS, UNMODELLED, Snapshot, Table
 from dsstools.extract.taps import build_taps
@@ -133,8 +134,8 @@ def _open_loop(
         responses = (response := build_machines(machines, device, devices.branches),)
         power[device] = machine_power(response, machines, voltage)
     regulators = build_regulators(snapshot, elements, taps, moved)
-    pv_buses = _pv_buses([], len(voltage))
-    network = Network(buses, nodes, elements, taps, devices, responses, pv_buses, regulators)
+    controlled = responses, _pv_buses([], len(voltage)), regulators
+    network = Network(buses, nodes, elements, taps, devices, *controlled, build_ratings(groups))
     return network, OperatingPoint(voltage, power, np.zeros(0, bool)), wiring
 
 

@@ -90,12 +90,20 @@ class Feeder:
 
     @property
     def devices(self) -> pd.DataFrame:
-        """Every load's and DER's bus, and the power that it injects: a load's is negative."""
+        """Every load's and DER's bus, and the power that it injects: a load's is negative.
+
+        A DER also has its `rating_kva`, and what it could give now: `min_kw` to `max_kw`, and
+        `min_kvar` to `max_kvar`, within its kVA. For a load these are NaN.
+        """
         network, devices = self.network, self.network.devices
         power = np.zeros(len(devices.names), complex)
         np.add.at(power, devices.branches.device, self.equations.flow.power / 1000)
         bus = network.buses.names[network.nodes.bus[devices.nodes.max(axis=1, initial=0)]]
         columns = {"bus": bus, "p_kw": power.real, "q_kvar": power.imag}
+        ranges = network.ratings.ranges(self.point.power)
+        rated = np.where(devices.is_der, [ranges.kva, *ranges.kw.T, *ranges.kvar.T], np.nan) + 0.0
+        names = ("rating_kva", "min_kw", "max_kw", "min_kvar", "max_kvar")
+        columns |= dict(zip(names, rated, strict=True))
         return pd.DataFrame(columns, index=pd.Index(devices.names, dtype=str, name="device"))
 
     def admittance(self) -> LabelledMatrix:

@@ -11,6 +11,7 @@ from dsstools.model.devices import Devices
 from dsstools.model.elements import Elements, Taps, move_taps
 from dsstools.model.floating import find_floating
 from dsstools.model.inverters import Inverters
+from dsstools.model.ratings import Ratings
 from dsstools.model.regulators import Regulators
 
 _NEUTRAL_PU = 0.25
@@ -52,6 +53,7 @@ class Network:
     responses: tuple[Response, ...]
     pv_buses: PVBuses
     regulators: Regulators
+    ratings: Ratings
 
     @property
     def size(self) -> int:

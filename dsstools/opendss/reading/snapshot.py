@@ -20,7 +20,7 @@ _DEVICE = "kV #conn "
 _DER = _DEVICE + "kvar kVA Vminpu Vmaxpu #model #Balanced "
 _INVERTER = (
     _DER + "pf kvarMax kvarMaxAbs %PminNoVars %PminkvarMax %CutIn #LimitCurrent #ControlMode "
-    "#WattPriority #VarFollowInverter "
+    "%CutOut #WattPriority #VarFollowInverter "
 )
 # What to read of each class. See `ElementClass.read` for the marks.
 _PROPERTIES = {
@@ -31,7 +31,8 @@ _PROPERTIES = {
     "load": _DEVICE + "kvar Vminpu Vmaxpu Vlowpu CVRwatts CVRvars #model $ZIPV",
     "generator": _DER + "Vpu Maxkvar Minkvar",
     "pvsystem": _INVERTER + "Pmpp %Pmpp @kW_out_desired @PanelkW @Vreg",
-    "storage": _INVERTER + "kW kWrated %kWrated @kWDesired @State @InverterON",
+    "storage": _INVERTER + "kW kWrated %kWrated @kWDesired @State @InverterON "
+    "kWhrated kWhStored %Reserve",
     "indmach012": _DEVICE + "kW kVA puRs puXs puRr puXr puXm Slip MaxSlip #SlipOption",
     "regcontrol": "$Transformer #Winding #TapWinding VReg Band PTRatio RemotePTRatio CTPrim R X "
     "LDC_Z $Bus $PTPhase VLimit Delay #MaxTapChange #Reversible #Cogen #RevNeutral RevThreshold "

@@ -1,0 +1,80 @@
+"""The DERs' ratings, from their properties. Powers are in kW and kvar of injection."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from dsstools.extract.devices import Group
+from dsstools.extract.snapshot import Table
+from dsstools.model.algebra import Reals
+from dsstools.model.ratings import Ranges, Ratings
+
+
+class _Rated(NamedTuple):
+    lowest_kw: Reals
+    highest_kw: Reals
+    lowest_kvar: Reals
+    highest_kvar: Reals
+    full_vars_kw: Reals
+    most_kw: Reals
+    vars_from_kw: Reals
+
+
+def build_ratings(groups: Sequence[Group]) -> Ratings:
+    """The ratings of the DERs among all the classes of devices."""
+    kind = np.concatenate([np.full(len(group.table), group.table.kind) for group in groups])
+    device = np.flatnonzero(np.isin(kind, list(_READERS)))
+    ders = [(g.table, g.power.real / 1000) for g in groups if g.table.kind in _READERS]
+    rated = _Rated(*np.hstack([_READERS[table.kind](table, kw) for table, kw in ders]))
+    read = Ranges(
+        np.concatenate([table["kVA"] for table, _ in ders]),
+        np.column_stack([rated.lowest_kw, rated.highest_kw]),
+        np.column_stack([rated.lowest_kvar, rated.highest_kvar]),
+        rated.full_vars_kw,
+    )
+    read_kw, is_storage = np.concatenate([kw for _, kw in ders]), kind[device] == "storage"
+    return Ratings(device, read, read_kw, is_storage, rated.most_kw, rated.vars_from_kw)
+
+
+def _pv(table: Table, kw: Reals) -> _Rated:
+    is_on = (kw != 0) | (table["PanelkW"] >= table["%CutIn"] / 100 * table["kVA"])
+    most = np.minimum(table["Pmpp"] * table["%Pmpp"] / 100, table["kVA"])
+    floor, full = _var_thresholds(table, table["Pmpp"])
+    vars_from = np.maximum(floor, 1e-9 * (table["VarFollowInverter"] != 0))
+    available = is_on * np.minimum(table["kW_out_desired"], most)
+    return _Rated(floor, available, -table["kvarMaxAbs"], table["kvarMax"], full, most, vars_from)
+
+
+def _storage(table: Table, kw: Reals) -> _Rated:
+    most = np.minimum(table["kWrated"] * table["%kWrated"] / 100, table["kVA"])
+    stored, capacity, state = table["kWhStored"], table["kWhrated"], table["State"]
+    can_discharge = stored > capacity * table["%Reserve"] / 100
+    low, high = -most * (stored < capacity), most * can_discharge
+    floor, full = _var_thresholds(table, table["kWrated"])
+    least = np.maximum(floor, np.maximum(table["%CutIn"], table["%CutOut"]) / 100 * table["kVA"])
+    keeps_state = (least > 0) | (full > 0)  # It cannot pass through zero.
+    low = np.where(keeps_state, np.select([state > 0, state < 0], [least, low], kw), low)
+    high = np.where(keeps_state, np.select([state > 0, state < 0], [high, -least], kw), high)
+    high = np.where((state == 0) & ~can_discharge, kw, high)
+    is_off = (table["VarFollowInverter"] != 0) & (table["InverterON"] == 0)
+    has_vars = ~is_off & ((state == 0) | (np.abs(kw) >= floor))
+    vars_ = -table["kvarMaxAbs"] * has_vars, table["kvarMax"] * has_vars
+    return _Rated(low, high, *vars_, state * full, most, np.zeros_like(kw))
+
+
+def _generator(table: Table, kw: Reals) -> _Rated:
+    low, high, zero = table["Minkvar"], table["Maxkvar"], np.zeros_like(kw)
+    # Unless a script gives them, the engine's var limits are twice the vars, and limit nothing.
+    unset = np.isclose(high, -low) & np.isclose(np.abs(high), 2 * np.abs(table["kvar"]))
+    vars_ = np.where(unset & (table["model"] != 3), [-table["kVA"], table["kVA"]], [low, high])
+    return _Rated(zero, kw, vars_[0], vars_[1], zero, zero + np.inf, zero)
+
+
+def _var_thresholds(table: Table, rated_kw: Reals) -> tuple[Reals, Reals]:
+    """The least kW at which an inverter gives any vars, and at which it gives them all."""
+    floor, full = (table[name].clip(0) / 100 * rated_kw for name in ("%PminNoVars", "%PminkvarMax"))
+    return np.maximum(floor, (full > 0) * table["%CutOut"] / 100 * table["kVA"]), full
+
+
+_READERS = {"generator": _generator, "pvsystem": _pv, "storage": _storage}
