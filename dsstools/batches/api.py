@@ -20,10 +20,10 @@ from dsstools.parallel import Progress, check_workers, cores, explain, run_tasks
 from dsstools.script import DEFAULT_LIMITS, Limits, Script
 from dsstools.sensitivity.api import export_linearisation
 from dsstools.sensitivity.inputs import INPUTS
-from dsstools.sensitivity.outputs import OUTPUTS
 from dsstools.sensitivity.quantity import choose
 from dsstools.sensitivity.request import (
     SensitivityOptions,
+    choose_outputs,
     linearise,
     plain_options,
     with_sensitivity_options,
@@ -73,7 +73,7 @@ def batch(
     matrix_files(format, {})
     options = plain_options(asked)
     options |= {"format": format, "hold_unsupported": hold_unsupported}
-    options["of"] = list(choose(OUTPUTS, options["of"], "output"))
+    options["of"] = list(choose_outputs(options["of"], options["regulators"]))
     options["wrt"] = list(choose(INPUTS, options["wrt"], "input"))
     feeders, out = name_feeders(masters), Path(path).absolute()
     outcomes: dict[str, tuple[str, str, list[WarningText]]] = {}

@@ -24,7 +24,7 @@ Of = Annotated[
     str,
     Option(
         metavar="OUTPUTS",
-        help="From vm, va, vll, vln, vuf, im, pflow, qflow, psource, qsource and loss, or all.",
+        help="From vm, va, vll, vln, vuf, im, pflow, qflow, psource, qsource, loss, tap, or all.",
     ),
 ]
 Wrt = Annotated[
@@ -48,6 +48,9 @@ Taps = Annotated[
 Units = Annotated[str, Option(metavar="pu|si", help="pu, degrees and kW, or V, radians and W.")]
 Controls = Annotated[
     str, Option(metavar="active|frozen", help="Whether inverters and PV buses respond.")
+]
+Regulators = Annotated[
+    str, Option(metavar="hold|ideal", help="Whether taps stay, or move to hold their voltages.")
 ]
 Method = Annotated[
     str, Option(metavar="NAME", help="sparse, or maharjan, christakou, alzaareer or jacobian.")
@@ -97,6 +100,7 @@ def _asked(
     taps: Taps = None,
     units: Units = "pu",
     controls: Controls = "active",
+    regulators: Regulators = "hold",
     method: Method = "sparse",
 ) -> Asked:
     return dict(locals())

@@ -31,6 +31,15 @@ def diagonal(values: NDArray) -> sparse.csr_array:
     return sparse.csr_array((values, np.arange(size), np.arange(size + 1)), shape=(size, size))
 
 
+def padded(matrix: sparse.sparray, rows: int = 0, columns: int = 0) -> sparse.sparray:
+    """The matrix with zeros below it and to its right, up to that many rows and columns."""
+    if rows <= matrix.shape[0] and columns <= matrix.shape[1]:
+        return matrix
+    larger = matrix.copy()
+    larger.resize(max(rows, matrix.shape[0]), max(columns, matrix.shape[1]))
+    return larger
+
+
 def real_form(matrix: sparse.sparray) -> sparse.csr_array:
     """The real matrix that maps the real form of x to that of `matrix @ x`."""
     rows = sparse.csr_array(matrix)

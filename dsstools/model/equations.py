@@ -18,6 +18,7 @@ from dsstools.model.algebra import (
     Reals,
     along,
     diagonal,
+    padded,
     real_form,
     selector,
     widely_linear,
@@ -92,8 +93,21 @@ class Equations:
         return -(branches.real_scatter @ self.flow.by_nominal() @ nominal)
 
     @cached_property
+    def by_current(self) -> sparse.csr_array:
+        """∂(equations)/∂I, for the real form of the conductors' currents."""
+        return padded(self.network.elements.real_scatter, rows=self.order)
+
+    @cached_property
+    def currents_by_unknown(self) -> sparse.csr_array:
+        """∂I/∂(unknowns)."""
+        return padded(self.network.elements.real_currents, columns=self.order)
+
+    @cached_property
     def jacobian(self) -> sparse.csc_array:
         """J: `by_voltage`, bordered by a row and a column for each regulating PV bus."""
+        return self._held_jacobian()
+
+    def _held_jacobian(self) -> sparse.csc_array:
         pv, active = self.network.pv_buses, self.regulating
         if not active.size:
             return self.by_voltage.tocsc()

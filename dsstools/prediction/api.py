@@ -11,7 +11,7 @@ from dsstools.io.result import TableResult
 from dsstools.model.algebra import Reals
 from dsstools.sensitivity.linearisation import Linearisation
 from dsstools.sensitivity.outputs import leads
-from dsstools.sensitivity.request import linearise
+from dsstools.sensitivity.request import Regulation, linearise
 from dsstools.sensitivity.selection import Selection
 from dsstools.validation.reference import Column, Reference
 
@@ -41,6 +41,7 @@ def predict(
     of: str | Iterable[str] = ("vm", "va", "im"),
     observe: Selection = None,
     controls: str = "active",
+    regulators: Regulation = "hold",
     check: bool = False,
 ) -> Prediction:
     """The outputs after some changes, to first order, with taps and capacitors otherwise held.
@@ -56,6 +57,7 @@ def predict(
         of: The outputs, as for `sensitivities`.
         observe: The rows, as for `sensitivities`.
         controls: As for `sensitivities`.
+        regulators: As for `sensitivities`. A tap that `tap` names stays where it is put.
         check: Make the same changes in OpenDSS, and set its answer beside ours.
     """
     asked = {
@@ -73,6 +75,7 @@ def predict(
         observe=observe,
         taps=list(asked.get("tap", ())),
         controls=controls,
+        regulators=regulators,
     )
     changes = [
         (_column(linear, name, label), x) for name in asked for label, x in asked[name].items()
@@ -88,7 +91,7 @@ def predict(
         text = WarningText("undefined", f"{names}: a magnitude is zero, and has no derivative")
         manifest["warnings"].append(text)
         warn([text])
-    return Prediction(table, manifest | {"controls": controls})
+    return Prediction(table, manifest | {"controls": controls, "regulators": regulators})
 
 
 def _tidy(name: str, given: Mapping[str, float]) -> dict[str, float]:
@@ -129,7 +132,7 @@ def _predicted(
         )
         change[output.undefined] = np.nan
         if name == "im":
-            added = network.elements.real_currents @ move[: 2 * network.size] + drawn
+            added = equations.currents_by_unknown @ move + drawn
             currents = equations.conductor_currents + added.view(complex)
             change = np.abs(leads(network, output.sites) @ currents) - output.value
         columns = {"before": output.value, "change": change, "after": output.value + change}

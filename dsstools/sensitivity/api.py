@@ -23,18 +23,32 @@ def sensitivities(feeder: Feeder, **options: Unpack[SensitivityOptions]) -> Sens
     Args:
         feeder: From `load` or `from_opendss`.
         of: The outputs: vm, va, vll, vln, vuf, im, pflow, qflow, psource, qsource, loss, or all.
+            With ideal regulators, also tap.
         wrt: The inputs: p, q, tap, pbus, qbus, ppair, qpair, pset, qset, vsource, vphase, or all.
         inject: The columns: nodes, buses, devices, globs, `loads` or `ders`. All by default.
         observe: The rows, named in the same way or by element (`line.l1`). All by default.
         taps: Transformers, or `name:winding`. By default those that a RegControl moves.
         units: `pu` for pu, degrees, kW and kvar, or `si` for volts, radians, W and var.
         controls: `active` lets inverters and PV buses respond, and `frozen` holds their P and Q.
-            Taps and capacitors are always held.
+            Capacitors are always held.
+        regulators: `hold` keeps every tap where it is. With `ideal`, each regulator moves its tap
+            smoothly to hold the voltage that it reads. Its tap is then no input, unless `taps`
+            names it, which takes it out of the regulator's hands.
         method: `sparse`, or a published formulation to compare it with.
 
     Raises:
         InputError: A name or an option is unknown, or the result would not fit in memory.
         NoSolutionError: The Jacobian is singular.
+
+    Returns:
+        A table for each pair, such as `dvm_dp`, with the operating point beside them.
+
+    Example:
+        >>> import dsstools
+        >>> feeder = dsstools.load("ieee13")
+        >>> result = dsstools.sensitivities(feeder, of="tap", wrt="p", regulators="ideal")
+        >>> print(f"{100 * result.dtap_dp.loc['reg1', '675.1']:.1f} steps for 100 kW")
+        -0.4 steps for 100 kW
     """
     linear = linearise(feeder, **options)
     io.require_memory(_bytes(linear))
@@ -115,12 +129,14 @@ def linear_operator(
         feeder: From `load` or `from_opendss`.
         of: One output.
         wrt: One input.
-        options: `inject`, `observe`, `taps`, `units` and `controls`, as for `sensitivities`.
+        options: `inject`, `observe`, `taps`, `units`, `controls` and `regulators`, as for
+            `sensitivities`.
     """
     linear = linearise(feeder, of=of, wrt=wrt, method="sparse", **options)
     if len(linear.outputs) > 1 or len(linear.inputs) > 1:
         raise InputError("an operator is one matrix: name one output and one input")
-    sides = linear.sides.values()
+    warn(linear.regulator_warnings)
+    sides = [side for _, side in linear.sides]
     if names := [label for side in sides for label in side.sites.labels[side.undefined]]:
         words = f"left out {listing(names, 4)}: a magnitude is zero there, and has no derivative"
         warn([WarningText("undefined", words)])

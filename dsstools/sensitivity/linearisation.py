@@ -13,6 +13,7 @@ from dsstools.io import Layout
 from dsstools.model.algebra import Flags, Indices, Reals
 from dsstools.model.equations import Equations
 from dsstools.model.factors import Factors
+from dsstools.model.ideal import IdealRegulators, RegulatedEquations
 from dsstools.sensitivity.product import product
 from dsstools.sensitivity.sites import Sites
 
@@ -87,9 +88,14 @@ class Linearisation:
         }
 
     @property
-    def sides(self) -> dict[str, Output | Input]:
-        """The outputs and the inputs."""
-        return {**self.outputs, **self.inputs}
+    def ideal(self) -> IdealRegulators | None:
+        """The regulators that respond, if they are ideal."""
+        return self.equations.ideal if isinstance(self.equations, RegulatedEquations) else None
+
+    @property
+    def sides(self) -> list[tuple[str, Output | Input]]:
+        """The outputs and the inputs, with their names."""
+        return [*self.outputs.items(), *self.inputs.items()]
 
     def matrices(self) -> dict[str, Reals]:
         """The matrices. What has no derivative is NaN."""
@@ -127,22 +133,28 @@ class Linearisation:
                 f"round-off may reach {100 * error:.2g} % in some entries: the Jacobian is nearly "
                 "singular (a switch in a floating section, or a circuit close to collapse)"
             )
-        for name, side in self.sides.items():
+        for name, side in self.sides:
             if side.undefined.any():
                 found[f"undefined-{name}"] = (
                     f"{name} is NaN at {listing(side.sites.labels[side.undefined], 4)}: "
                     "a magnitude is zero there, and has no derivative"
                 )
-            elif name == "tap" and not len(side.sites):
-                found["empty-tap"] = (
-                    "no regulator moves a tap, so the tap matrices have no columns "
-                    "(name transformers with --taps)"
-                )
+            elif name == "tap" and isinstance(side, Input):
+                if not len(side.sites) and not self.ideal:
+                    found["empty-tap"] = (
+                        "no regulator moves a tap, so the tap matrices have no columns "
+                        "(name transformers with --taps)"
+                    )
             elif not len(side.sites):
                 found[f"empty-{name}"] = (
                     f"there is no {side.sites.axis} for {name}, so its matrices are empty"
                 )
-        return [WarningText(code, words) for code, words in found.items()]
+        return [*(WarningText(*each) for each in found.items()), *self.regulator_warnings]
+
+    @property
+    def regulator_warnings(self) -> tuple[WarningText, ...]:
+        """Which regulators were asked to respond, and cannot."""
+        return () if self.ideal is None else self.ideal.warnings
 
     def _solve(
         self, outputs: Mapping[str, Output], inputs: Mapping[str, Input]
@@ -166,7 +178,9 @@ def matrix_name(of: str, wrt: str) -> str:
 
 
 def feedthrough(output: Output, cause: Input) -> sparse.coo_array | None:
-    """D, where an input changes the very currents that an output reads."""
+    """D, where an input changes the very currents that an output reads, or is that output."""
+    if output.sites.axis == cause.sites.axis == "tap":
+        return sparse.coo_array(output.sites.index[:, None] == cause.sites.index, dtype=float)
     if output.by_current is None or cause.drawn is None:
         return None
     return (output.by_current @ cause.drawn).tocoo()

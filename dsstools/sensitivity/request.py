@@ -4,7 +4,7 @@ import inspect
 from collections.abc import Callable, Iterable
 from copy import copy
 from functools import cache, wraps
-from typing import Any, ParamSpec, TypedDict, TypeVar
+from typing import Any, Literal, ParamSpec, TypedDict, TypeVar
 
 import numpy as np
 from scipy import sparse
@@ -12,18 +12,22 @@ from scipy import sparse
 from dsstools.errors import InputError, require_one_of
 from dsstools.feeder.feeder import Feeder, require_feeder
 from dsstools.feeder.names import listed
-from dsstools.model.algebra import Flags, Reals
+from dsstools.model.algebra import Flags, Reals, padded
 from dsstools.model.equations import Equations
+from dsstools.model.ideal import with_ideal_regulators
 from dsstools.model.network import freeze
 from dsstools.sensitivity.inputs import INPUTS
 from dsstools.sensitivity.linearisation import Input, Linearisation, Output
 from dsstools.sensitivity.outputs import OUTPUTS
-from dsstools.sensitivity.quantity import Quantity, choose
+from dsstools.sensitivity.quantity import Quantity, Rows, choose
 from dsstools.sensitivity.selection import Selection, select, select_taps
 from dsstools.sensitivity.sites import Sites
+from dsstools.sensitivity.taps import TAP
 
 _Arguments = ParamSpec("_Arguments")
 _Returned = TypeVar("_Returned")
+
+Regulation = Literal["hold", "ideal"]
 
 
 class SensitivityOptions(TypedDict, total=False):
@@ -36,6 +40,7 @@ class SensitivityOptions(TypedDict, total=False):
     taps: Selection
     units: str
     controls: str
+    regulators: Regulation
     method: str
 
 
@@ -77,6 +82,7 @@ def linearise(
     taps: Selection = None,
     units: str = "pu",
     controls: str = "active",
+    regulators: Regulation = "hold",
     method: str = "sparse",
 ) -> Linearisation:
     """Check the options of `sensitivities`, and build what they ask for. Nothing is solved yet."""
@@ -86,7 +92,7 @@ def linearise(
     network, point, equations = feeder.network, feeder.point, feeder.equations
     if controls == "frozen":
         equations = Equations(*freeze(network, point))
-    outputs, inputs = choose(OUTPUTS, of, "output"), choose(INPUTS, wrt, "input")
+    outputs, inputs = choose_outputs(of, regulators), choose(INPUTS, wrt, "input")
     every = cache(lambda find: find(network, point))
     rows = select(feeder, {name: every(q.sites) for name, q in outputs.items()}, observe)
     columns = select(feeder, {name: every(q.sites) for name, q in inputs.items()}, inject)
@@ -94,28 +100,50 @@ def linearise(
         columns["tap"] = select_taps(network, columns["tap"], taps)
     elif taps is not None:
         raise InputError("taps were named, but tap is not among the inputs")
+    if regulators == "ideal":  # A tap is moved by its regulator or by the user, never by both.
+        named = () if taps is None else columns["tap"].index
+        equations = regulated = with_ideal_regulators(equations, held=named)
+        if "tap" in columns:
+            columns["tap"] = columns["tap"].take(
+                ~np.isin(columns["tap"].index, regulated.ideal.tap)
+            )
     linear = Linearisation(
         feeder,
         equations,
         {name: build_output(equations, q, rows[name], units) for name, q in outputs.items()},
         {name: _input(equations, q, columns[name], units) for name, q in inputs.items()},
-        {"units": units, "controls": controls, "method": method},
+        {"units": units, "controls": controls, "regulators": regulators, "method": method},
     )
     if method == "sparse":
         return linear
+    if regulators == "ideal":
+        raise InputError(
+            f"only the default method, sparse, has ideal regulators: {method!r} has not"
+        )
     from dsstools.sensitivity.published.methods import with_method
 
     return with_method(linear, method)
+
+
+def choose_outputs(of: str | Iterable[str], regulators: str) -> dict[str, Quantity[Rows]]:
+    """The named outputs. The tap is one only where regulators move it."""
+    require_one_of("regulators", regulators, "hold", "ideal")
+    names = listed(of)
+    if regulators == "hold" and "tap" in names:
+        raise InputError(
+            'tap is an output only where regulators respond: set regulators to "ideal"'
+        )
+    return choose(OUTPUTS if regulators == "hold" else OUTPUTS | {"tap": TAP}, names, "output")
 
 
 def build_output(equations: Equations, quantity: Quantity, sites: Sites, units: str) -> Output:
     """An output at some sites, in `pu` or `si` units."""
     rows = quantity.derive(equations, sites)
     name, size = _unit(equations, quantity, sites, units)
-    elements, c, by_current = equations.network.elements, rows.by_voltage, rows.by_current
+    c, by_current = rows.by_voltage, rows.by_current
     if by_current is not None:
-        through_currents = by_current @ elements.real_currents
-        c = through_currents if c is None else c + through_currents
+        through_currents = by_current @ equations.currents_by_unknown
+        c = through_currents if c is None else padded(c, columns=equations.order) + through_currents
         by_current = _scaled(by_current.tocsr(), 1 / size)
     c = _scaled(c.tocsr(), 1 / size)
     c.resize(len(sites), equations.order)
@@ -129,7 +157,7 @@ def _input(equations: Equations, quantity: Quantity, sites: Sites, units: str) -
     name, size = _unit(equations, quantity, sites, units)
     b, drawn = columns.injected, columns.drawn
     if drawn is not None:
-        b = equations.network.elements.real_scatter @ drawn
+        b = equations.by_current @ drawn
         drawn = _scaled(drawn.tocsc(), size)
     b = _scaled(b.tocsc(), size if drawn is None else -size)
     b.resize(equations.order, len(sites))

@@ -22,7 +22,7 @@ class Kind(StrEnum):
     hosting = "hosting"
 
 
-_USUAL = ("of", "wrt", "inject", "observe", "taps", "units", "controls")
+_USUAL = ("of", "wrt", "inject", "observe", "taps", "units", "controls", "regulators")
 _TAKEN = {
     Kind.tangent: (*_USUAL, "span", "points"),
     Kind.hosting: ("inject", "controls", "vmin", "vmax"),
@@ -44,6 +44,7 @@ def plot(
     taps: o.Taps = None,
     units: o.Units = "pu",
     controls: o.Controls = "active",
+    regulators: o.Regulators = "hold",
     span: Annotated[
         float | None, Option(help="For tangent: how far the input moves each way, in its unit.")
     ] = None,
@@ -73,6 +74,7 @@ def plot(
         "taps": taps,
         "units": None if units == "pu" else units,
         "controls": None if controls == "active" else controls,
+        "regulators": None if regulators == "hold" else regulators,
         "span": span,
         "points": points,
         "vmin": vmin,

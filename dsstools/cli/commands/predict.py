@@ -24,6 +24,7 @@ def predict(
     of: o.Of = "vm,va,im",
     observe: o.Observe = None,
     controls: o.Controls = "active",
+    regulators: o.Regulators = "hold",
     check: Annotated[bool, Option("--check", help="Set OpenDSS's answer beside ours.")] = False,
     out: o.MaybeOut = None,
     json: o.Json = False,
@@ -43,6 +44,7 @@ def predict(
         of=of,
         observe=observe,
         controls=controls,
+        regulators=regulators,  # type: ignore[arg-type]
         check=check,
     )
     if out:
