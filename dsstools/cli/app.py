@@ -1,9 +1,12 @@
 """Gather the commands, and turn errors and warnings into plain lines."""
 
+import glob
 import importlib
 import inspect
 import io
+import os
 import pkgutil
+import re
 import signal
 import sys
 import warnings
@@ -13,6 +16,7 @@ import typer
 
 from dsstools.cli import commands
 from dsstools.errors import DssToolsError, InputError
+from dsstools.io.inputs import one_run
 from dsstools.version import __version__
 
 
@@ -42,13 +46,27 @@ def main(arguments: list[str] | None = None) -> None:
             stream.reconfigure(errors="backslashreplace")  # a console may lack a name's letters
     # Being told to stop then unwinds like Ctrl-C does, and half-written files are removed.
     signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
-    with warnings.catch_warnings():
+    if arguments is None and sys.platform == "win32":
+        arguments = expand_paths(sys.argv[1:])
+    with warnings.catch_warnings(), one_run():
         warnings.showwarning = _print_warning
         try:
             build_app()(arguments, prog_name="dsstools")
         except (DssToolsError, OSError, MemoryError) as error:
             print(f"error: {str(error) or 'out of memory'}", file=sys.stderr)
             sys.exit(getattr(error, "exit_status", InputError.exit_status))
+
+
+def expand_paths(arguments: list[str]) -> list[str]:
+    """Expand `~` and globs in paths, as no Windows shell does. `load.*` is a name, and stays."""
+    expanded = []
+    for argument in arguments:
+        if re.search(r"(?i)[/\\]|\.dss$", argument):
+            path = os.path.expanduser(argument)  # noqa: PTH111 (pathlib raises on an unknown user)
+            expanded += sorted(glob.glob(path, recursive=True)) or [path]  # noqa: PTH207
+        else:
+            expanded.append(argument)
+    return expanded
 
 
 def _print_warning(message: Warning | str, *_: object, **__: object) -> None:

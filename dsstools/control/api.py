@@ -14,6 +14,7 @@ from dsstools.control.result import Control
 from dsstools.errors import InputError, WarningText, about, listing, warn
 from dsstools.feeder.feeder import Feeder, require_feeder
 from dsstools.feeder.replay import driver_at
+from dsstools.io.inputs import MADE_FROM, made_from
 from dsstools.limits import Watched, require_band
 from dsstools.model.algebra import Reals
 from dsstools.parallel import Progress
@@ -103,6 +104,7 @@ def control_voltages(
         script=script,
         manifest={
             **feeder.provenance(),
+            **made_from(*feeder.provenance().get(MADE_FROM, ()), estimate),
             "kind": "control",
             "controller": controller,
             "vmin": float(vmin),

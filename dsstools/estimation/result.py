@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from dsstools.errors import InputError, WarningText
+from dsstools.errors import WarningText
 from dsstools.estimation.topology import LineGraph, grow
 from dsstools.io import (
     Layout,
@@ -16,7 +16,7 @@ from dsstools.io import (
     read_matrices,
     read_table,
 )
-from dsstools.io.manifest import listed_files
+from dsstools.io.inputs import made_from
 from dsstools.io.result import Folder, Result
 
 _MATRICES = ("dvm_dp", "dvm_dq")
@@ -53,7 +53,7 @@ class Estimate(Result):
     @cached_property
     def manifest(self) -> dict[str, Any]:  # type: ignore[override]
         """The units, the facts of the fit and the warnings."""
-        facts = {key: getattr(self, key) for key in _FACTS}
+        facts = {key: getattr(self, key) for key in _FACTS} | made_from(*self._inputs)
         return {"kind": self.KIND, "units": _UNITS, "warnings": list(self.warnings), **facts}
 
     @property
@@ -70,15 +70,6 @@ class Estimate(Result):
     def X(self) -> pd.DataFrame:
         """Xu's X: the lossless d|V|²/dQ, in pu² per kvar."""
         return self._shared_paths("x_ohm")
-
-    def save(self, path: Folder) -> None:
-        """Write `lines.csv`, `candidates.csv`, `dvm_dp.csv`, `dvm_dq.csv` and `manifest.json`."""
-        replaced = [Path(path, name).resolve() for name in listed_files(Path(path))]
-        if lost := [file for file in self._inputs if file in replaced]:
-            raise InputError(
-                f"saving to {path} would replace the input {lost[0].name}: choose another folder"
-            )
-        super().save(path)
 
     def _write(self, folder: ResultFolder) -> None:
         super()._write(folder)

@@ -10,6 +10,7 @@ import pandas as pd
 from scipy import sparse
 
 from dsstools.errors import InputError, WarningText
+from dsstools.io.inputs import made_from
 from dsstools.model.equations import Equations
 from dsstools.model.network import Network, OperatingPoint
 from dsstools.script import Script
@@ -162,6 +163,7 @@ class Feeder:
             "operating_point": conditions,
             "tap_positions": dict(zip(taps.labels[taps.regulated], positions, strict=True)),
             "warnings": list(self.warnings),
+            **made_from(*(self.origin.made_from if self.origin else ())),
         }
 
     def __getstate__(self) -> dict[str, Any]:

@@ -11,8 +11,9 @@ import numpy as np
 import pandas as pd
 
 from dsstools.errors import InputError
+from dsstools.io.inputs import MADE_FROM, require_unread
 from dsstools.io.layout import Layouts
-from dsstools.io.manifest import MANIFEST, is_plain_name, write_manifest
+from dsstools.io.manifest import MANIFEST, is_plain_name, listed_files, write_manifest
 from dsstools.io.matrices import matrix_files, write_matrices
 from dsstools.io.staging import require_replaceable, staging
 from dsstools.io.tables import write_table
@@ -57,7 +58,12 @@ class ResultFolder:
             raise ValueError(f"{written[0]} is already part of this result")
         self._contents["matrices"] |= write_matrices(format, paths, layouts, blocks, progress)
 
+    def _spare_inputs(self) -> None:
+        earlier = (self._target / name for name in listed_files(self._target))
+        require_unread(self._target, earlier, self.manifest.get(MADE_FROM, ()))
+
     def _finish(self) -> None:
+        self._spare_inputs()
         files = sorted(file.name for file in self._stage.iterdir() if file.is_file())
         write_manifest(self._stage, {**self.manifest, "files": files, "contents": self._contents})
 
@@ -68,8 +74,9 @@ def result_folder(
 ) -> Iterator[ResultFolder]:
     """Stage a result, and replace the one in `path` with it if the block ends without an error.
 
-    No other file is touched: a name that is taken is an `InputError`. Give the `names` of files
-    that are written after long work, to have that error before it.
+    No other file is touched: a name that is taken is an `InputError`, and so is an earlier result
+    that this run has read from. Give the `names` of files that are written after long work, to
+    have that error before it.
     """
     target = Path(path).absolute()
     if target.exists() and not target.is_dir():
@@ -78,6 +85,7 @@ def result_folder(
         with staging(target) as stage:
             require_replaceable(target, [MANIFEST, *names])
             folder = ResultFolder(target, stage, manifest)
+            folder._spare_inputs()
             yield folder
             folder._finish()
     except OSError as error:

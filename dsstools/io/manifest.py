@@ -14,9 +14,9 @@ import numpy as np
 import pandas as pd
 
 from dsstools.errors import InputError, WarningText
+from dsstools.io.inputs import MADE_FROM, MANIFEST, note_input
 from dsstools.version import __version__
 
-MANIFEST = "manifest.json"
 FORMAT_VERSION = 1
 
 
@@ -25,6 +25,7 @@ def write_manifest(folder: Path, manifest: Mapping[str, Any]) -> None:
     versions = {"dsstools": __version__, **manifest.get("versions", {})}
     stamped = {"format_version": FORMAT_VERSION, **manifest, "versions": versions}
     stamped["format_version"] = FORMAT_VERSION
+    stamped.pop(MADE_FROM, None)  # Its paths mean nothing on another machine.
     if codes := [getattr(text, "code", "") for text in manifest.get("warnings", ())]:
         stamped["warning_codes"] = codes
     text = json.dumps(plain(stamped), indent=2, allow_nan=False)
@@ -91,10 +92,10 @@ def is_plain_name(name: object) -> bool:
 
 
 def member(folder: Path, name: str) -> Path:
-    """The path of a file that a manifest names."""
+    """The path of a file that a manifest names, in order to read it."""
     if not is_plain_name(name):
         raise ValueError(f"{name!r} is not a file of this folder")
-    return folder / name
+    return note_input(folder / name)
 
 
 def fingerprint(labels: Iterable[str]) -> int:

@@ -3,13 +3,14 @@
 import os
 from dataclasses import dataclass
 from functools import cached_property
+from pathlib import Path
 from typing import Any, ClassVar, Self
 
 import pandas as pd
 
 from dsstools.errors import InputError, WarningText
 from dsstools.io.folder import ResultFolder, result_folder
-from dsstools.io.manifest import read_manifest
+from dsstools.io.manifest import MANIFEST, read_manifest
 from dsstools.io.tables import read_table
 
 Folder = str | os.PathLike[str]
@@ -39,7 +40,9 @@ class Result:
         manifest = read_manifest(path)
         if (kind := manifest.get("kind")) != cls.KIND:
             raise InputError(f"the result in {path} is of the kind {kind!r}, not {cls.KIND!r}")
-        return cls(**cls._fields(path, manifest))
+        result = cls(**cls._fields(path, manifest))
+        vars(result)["_opened_from"] = Path(path, MANIFEST).absolute()  # See `made_from`.
+        return result
 
     def _write(self, folder: ResultFolder) -> None:
         for name in self.TABLES:

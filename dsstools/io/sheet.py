@@ -15,17 +15,14 @@ import pandas as pd
 
 from dsstools.errors import InputError, listing
 from dsstools.io.encoding import decode
+from dsstools.io.inputs import note_input
+from dsstools.io.numbers import decimal_marks, number, plainly
 from dsstools.io.text import unescape
 
 Table: TypeAlias = str | os.PathLike[str] | pd.DataFrame
 
 _DELIMITERS = ",;\t|"
 _MOST_TITLE_ROWS = 100
-_MISSING = {"", "-", "--", "na", "n/a", "#n/a", "nan", "none", "null"}
-_SPELLINGS = str.maketrans("−–", "--", " '’\u00a0\u2009\u202f")
-_ACCOUNTING = re.compile(r"\([\d.,]+\)|[\d.,]+-")
-_EITHER_MARK = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
-_THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2}([.,])\d{3}(\1\d{3})*((?!\1)[.,]\d*)?")
 
 
 @dataclass(frozen=True)
@@ -51,12 +48,12 @@ class Sheet:
         except (TypeError, ValueError):
             pass
         codes, values = pd.factorize(cells.to_numpy(dtype=object).ravel(), use_na_sentinel=False)
-        texts = [_plainly(as_text(value)) for value in values]
-        marks = {_decimal_mark(text) for text in texts} - {""}
+        texts = [plainly(as_text(value)) for value in values]
+        marks = decimal_marks(texts)
         numbers = np.empty(len(texts))
         for code, text in enumerate(texts):
             try:
-                numbers[code] = _number(text, marks)
+                numbers[code] = number(text, marks)
             except ValueError as error:
                 row, column = divmod(int(np.argmax(codes == code)), len(columns))
                 raise self.refuse(row, f"{columns[column]} '{values[code]}' {error}") from None
@@ -106,7 +103,7 @@ def _key(title: str) -> str:
 
 def _decode(name: str, what: str) -> str:
     try:
-        content = Path(name).read_bytes()
+        content = note_input(Path(name)).read_bytes()
     except OSError as error:
         raise InputError(f"the {what} in {name} cannot be read: {error.strerror}") from error
     if content.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
@@ -158,32 +155,3 @@ def _without_filler(cells: pd.DataFrame) -> pd.DataFrame:
         empty = [not text or text[0] == "#" or _key(text) == _key(column) for text in texts]
         filler[filler] = np.array(empty, bool)[codes]
     return cells[~filler]
-
-
-def _plainly(text: str) -> str:
-    """A number without spaces, and with a leading minus where accountants write (1) or 1-."""
-    text = text.translate(_SPELLINGS).lower()
-    return "-" + text.strip("()-") if _ACCOUNTING.fullmatch(text) else text
-
-
-def _decimal_mark(text: str) -> str:
-    """The decimal mark that this number proves, if any. 1,234 proves none."""
-    marks = re.findall("[.,]", text)
-    if not marks or _EITHER_MARK.fullmatch(text):
-        return ""
-    return marks[-1] if marks.count(marks[-1]) == 1 else ""
-
-
-def _number(text: str, marks: set[str]) -> float:
-    """Read a number, given the decimal marks that its neighbours prove."""
-    if text in _MISSING:
-        return np.nan
-    either = _EITHER_MARK.fullmatch(text)
-    if either and len(marks) > 1:
-        raise ValueError("is ambiguous, as the file has both decimal points and decimal commas")
-    if (grouped := _THOUSANDS.fullmatch(text)) and (not either or marks - {grouped[1]}):
-        text = text.replace(grouped[1], "")
-    try:
-        return float(text.replace(",", "."))
-    except ValueError:
-        raise ValueError("is not a number") from None

@@ -9,6 +9,7 @@ from pathlib import Path
 from matplotlib.figure import Figure
 
 from dsstools.errors import InputError
+from dsstools.io.inputs import require_unread
 
 PICTURES = (".png", ".svg", ".pdf")
 PAGES = (".html", ".htm")
@@ -36,6 +37,7 @@ def checked_path(path: str | os.PathLike[str], suffixes: Sequence[str]) -> Path:
             f"{path} exists and does not hold {suffix[1:].upper()}, so it is left as it is.\n"
             "Move it away, or choose another name."
         )
+    require_unread(path, [path])
     return path
 
 

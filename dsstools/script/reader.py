@@ -8,6 +8,7 @@ from pathlib import Path
 
 from dsstools.errors import InputError, WarningLog, did_you_mean
 from dsstools.io.encoding import lines_of, lower_accents
+from dsstools.io.inputs import MADE_FROM, made_from
 from dsstools.script import frequency as base_frequency
 from dsstools.script import policy
 from dsstools.script.recipe import DEFAULT_LIMITS, Limits, Script, how_to_raise
@@ -118,6 +119,7 @@ class Reader:
             self._base,
             commands=tuple(self._commands),
             files=tuple(self._sources.files),
+            made_from=tuple(made_from(*self._sources.paths_read).get(MADE_FROM, ())),
             variables=tuple(self._screen.variables.items()),
             frequency_hz=hertz,
             warnings=self._base.warnings + self._log.lines(),

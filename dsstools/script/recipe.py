@@ -55,6 +55,7 @@ class Script:
         folder: Where further commands look for files.
         commands: None of them includes a script, writes a file or loads a library.
         files: The name and content of each data file that the commands read.
+        made_from: The files that it was read from and that belong to a saved result.
         variables: The value of each `@variable` at the end.
         frequency_hz: The base frequency at which the engine starts.
         frequency_is_forced: Whether that overrides the script's own.
@@ -68,6 +69,7 @@ class Script:
     limits: Limits = DEFAULT_LIMITS
     commands: tuple[Command, ...] = field(default=(), repr=False)
     files: tuple[tuple[str, bytes], ...] = field(default=(), repr=False)
+    made_from: tuple[str, ...] = ()
     variables: tuple[tuple[str, str], ...] = ()
     frequency_hz: float = 60.0
     frequency_is_forced: bool = False

@@ -7,6 +7,7 @@ from pathlib import Path
 
 from dsstools.errors import InputError, WarningLog
 from dsstools.io.encoding import decode, lines_of, lower_accents
+from dsstools.io.inputs import note_input
 from dsstools.script.paths import Finder
 from dsstools.script.recipe import Script, how_to_raise
 
@@ -19,6 +20,7 @@ class Sources:
     def __init__(self, script: Script, log: WarningLog) -> None:
         self.finder = Finder(script.folder)
         self.files = list(script.files)
+        self.paths_read = set(map(Path, script.made_from))
         self._copies: dict[tuple[Path, bool], str] = {}
         self._log = log
         self._limits = script.limits
@@ -97,6 +99,7 @@ class Sources:
     def _read(self, path: Path) -> bytes:
         try:
             self.count(path.stat().st_size)
+            self.paths_read.add(note_input(path))
             return path.read_bytes()
         except OSError as error:
             raise InputError(f"cannot read {path}: {error.strerror}") from None
