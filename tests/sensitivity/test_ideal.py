@@ -5,12 +5,12 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from dsstools.powerflow.newton import solve
 from scipy.optimize import root
 
 import dsstools
 from dsstools import FeederWarning, InputError
 from dsstools.model.ideal import ideal_regulators
+from dsstools.model.newton import solve
 from dsstools.sensitivity.request import linearise
 from tests.circuits import feeder_of, line_with
 from tests.powerflow.test_regulation import AUTO, CASES, EXPORT, SECOND, UNIT, regulated
