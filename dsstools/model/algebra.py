@@ -2,11 +2,15 @@
 
 A load's current depends on the conjugate of its voltage, so the Jacobian is linear over the reals
 only. In this order `x.view(float)` is the real form of a complex vector.
+
+A vector may have a leading axis of scenarios. A matrix that is made from it is then a `Stack`.
 """
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
+
+from dsstools.model.stack import Stack
 
 Reals = NDArray[np.float64]
 Complexes = NDArray[np.complex128]
@@ -40,6 +44,27 @@ def padded(matrix: sparse.sparray, rows: int = 0, columns: int = 0) -> sparse.sp
     return larger
 
 
+def times(matrix: sparse.sparray, vector: NDArray) -> NDArray:
+    """`matrix @ vector`, in each scenario."""
+    return (matrix @ vector.T).T
+
+
+def picked(vector: NDArray, index: Indices, ground: float = 0) -> NDArray:
+    """The entries of a vector at an array of places, with a value for `GROUND`."""
+    if not vector.shape[-1]:
+        return np.full((*vector.shape[:-1], *index.shape), ground, vector.dtype)
+    return np.where(index == GROUND, ground, vector[..., index])
+
+
+def from_entries(
+    data: NDArray, row: Indices, column: Indices, shape: tuple[int, int]
+) -> sparse.csr_array:
+    """The matrix with these entries. Those in the same place are added."""
+    if data.ndim > 1:
+        return Stack.summed(row, column, data.T, shape)
+    return sparse.csr_array((data, (row, column)), shape=shape)
+
+
 def real_form(matrix: sparse.sparray) -> sparse.csr_array:
     """The real matrix that maps the real form of x to that of `matrix @ x`."""
     rows = sparse.csr_array(matrix)
@@ -52,10 +77,10 @@ def real_form(matrix: sparse.sparray) -> sparse.csr_array:
 
 def widely_linear(a: Complexes, b: Complexes) -> sparse.csr_array:
     """The real form of x ↦ a·x + b·conj(x), entry by entry."""
-    size = 2 * len(a)
+    size = 2 * a.shape[-1]
     columns = np.repeat(np.arange(size).reshape(-1, 2), 2, axis=0).ravel()
     starts = np.arange(0, 2 * size + 1, 2)
-    return sparse.csr_array((_blocks(a, b).ravel(), columns, starts), shape=(size, size))
+    return _by_rows(_blocks(a, b).reshape(2 * size, *a.shape[:-1]), columns, starts, (size, size))
 
 
 def along(direction: Complexes, matrix: sparse.csr_array | None = None) -> sparse.csr_array:
@@ -63,13 +88,17 @@ def along(direction: Complexes, matrix: sparse.csr_array | None = None) -> spars
 
     Its transpose is the real form of t ↦ direction·t, or `matrixᴴ @ (direction·t)`, for a real t.
     """
-    matrix = diagonal(np.ones(len(direction))) if matrix is None else matrix
-    data = np.repeat(direction, np.diff(matrix.indptr)) * np.conj(matrix.data)
-    return sparse.csr_array(_pairs(data, matrix), shape=(matrix.shape[0], 2 * matrix.shape[1]))
+    matrix = diagonal(np.ones(direction.shape[-1])) if matrix is None else matrix
+    row = np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr))
+    data = direction[..., row] * np.conj(matrix.data)
+    return _by_rows(*_pairs(data, matrix), (matrix.shape[0], 2 * matrix.shape[1]))
 
 
 def real_columns(matrix: sparse.sparray) -> sparse.csc_array:
     """The real form of t ↦ `matrix @ t`, for a real t."""
+    if isinstance(matrix, Stack):
+        rows = along(matrix.data.T, selector(matrix.row, matrix.shape[0]))
+        return rows.T @ selector(matrix.column, matrix.shape[1])
     columns, shape = matrix.tocsc(), (2 * matrix.shape[0], matrix.shape[1])
     return sparse.csc_array(_pairs(columns.data, columns), shape=shape)
 
@@ -88,10 +117,20 @@ def positions(counts: Indices) -> Indices:
 def _pairs(data: Complexes, like: sparse.sparray) -> tuple[Reals, Indices, Indices]:
     """The arrays of a compressed matrix in which each entry has become its two parts."""
     indices = (2 * like.indices[:, None] + (0, 1)).ravel()
-    return data.astype(complex).view(float), indices, 2 * like.indptr
+    parts = np.stack([data.real.T, data.imag.T], axis=1, dtype=float)
+    return parts.reshape(len(indices), *data.shape[:-1]), indices, 2 * like.indptr
+
+
+def _by_rows(
+    data: Reals, columns: Indices, starts: Indices, shape: tuple[int, int]
+) -> sparse.csr_array:
+    if data.ndim == 1:
+        return sparse.csr_array((data, columns, starts), shape=shape)
+    row = np.repeat(np.arange(shape[0]), np.diff(starts))
+    return Stack(row, columns.astype(np.intp), data, shape)
 
 
 def _blocks(a: Complexes, b: Complexes | float) -> Reals:
-    by_real, by_imag = a + b, 1j * (a - b)
+    by_real, by_imag = (a + b).T, 1j * (a - b).T
     entries = [by_real.real, by_imag.real, by_real.imag, by_imag.imag]
-    return np.stack(entries, axis=1).reshape(-1, 2, 2)
+    return np.stack(entries, axis=1).reshape(len(by_real), 2, 2, *a.shape[:-1])

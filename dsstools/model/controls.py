@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
-from dsstools.model.algebra import Complexes, Indices, Reals, along, real_form, unit
+from dsstools.model.algebra import Complexes, Indices, Reals, along, real_form, times, unit
 
 MEAN, HIGHEST, LOWEST = 0, 1, -1
 
@@ -25,12 +25,12 @@ class Monitors:
 
     def read(self, voltage: Complexes) -> Reals:
         """Each monitor's reading m."""
-        size = np.abs(self.sensing @ voltage)
-        return np.bincount(self.owner, self._weights(size) * size, len(self.rule)).astype(float)
+        size = np.abs(times(self.sensing, voltage))
+        return times(self._gather, self._weights(size) * size)
 
     def by_voltage(self, voltage: Complexes) -> sparse.csr_array:
         """∂m/∂V."""
-        signal = self.sensing @ voltage
+        signal = times(self.sensing, voltage)
         weighted = self._weights(np.abs(signal)) * unit(signal)
         return self._gather @ along(weighted, self.sensing)
 
@@ -43,11 +43,13 @@ class Monitors:
         return lead
 
     def _weights(self, size: Reals) -> Reals:
-        rule = self.rule[self.owner]
         counts = np.bincount(self.owner, minlength=len(self.rule))
-        weights = np.where(rule == MEAN, 1 / counts[self.owner], 0.0)
-        winner = np.lexsort((-rule * size, self.owner))[np.cumsum(counts) - counts]
-        weights[winner[self.rule != MEAN]] = 1
+        weights = np.zeros_like(size) + ((self.rule == MEAN) / counts)[self.owner]
+        if (choosy := np.flatnonzero(self.rule != MEAN)).size:
+            first = (np.cumsum(counts) - counts)[choosy]
+            own = first[:, None] + np.arange(counts.max()) % counts[choosy, None]
+            winner = np.argmax(self.rule[choosy, None] * size[..., own], axis=-1)
+            np.put_along_axis(weights, first + winner, 1, axis=-1)
         return weights
 
     @cached_property
@@ -73,7 +75,8 @@ class Response(ABC):
         """The nominal W and var, given the reading m and the W and var asked of the device.
 
         It is differentiated by a complex step, so it must be analytic between its corners, and
-        choose between them by real parts alone. `least` and `clip` do.
+        choose between them by real parts alone. `least` and `clip` do. The arguments may have a
+        leading axis of scenarios.
         """
 
     def power(self, m: Reals, asked: Complexes) -> Complexes:

@@ -15,6 +15,7 @@ from dsstools.model.algebra import (
     Reals,
     positions,
     real_form,
+    times,
     widely_linear,
 )
 from dsstools.model.laws import Laws
@@ -44,7 +45,7 @@ class Branches:
 
     def per_unit(self, voltage: Complexes) -> Reals:
         """The voltage that each branch's law sees."""
-        return np.abs(self.sensing @ voltage) / self.base_v
+        return np.abs(times(self.sensing, voltage)) / self.base_v
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,16 +90,16 @@ class BranchFlow:
 
     def by_nominal(self) -> sparse.csr_array:
         """∂i/∂S₀, from di = conj(f·dP₀ + j·g·dQ₀)/conj(w)."""
-        f, g = self.factors.T / (2 * np.conj(self.seen))
+        f, g = np.moveaxis(self.factors, -1, 0) / (2 * np.conj(self.seen))
         return widely_linear(f - g, f + g)
 
 
 def branch_flow(branches: Branches, voltage: Complexes, nominal: Complexes) -> BranchFlow:
     """Apply each branch's law to its nominal power S₀."""
-    seen = branches.sensing @ voltage
+    seen = times(branches.sensing, voltage)
     factors, slopes = branches.laws(np.abs(seen) / branches.base_v)
     # At 0 V every law is an impedance, whose limit any tiny voltage gives.
     seen = np.where(np.abs(seen) > 1e-30 * branches.base_v, seen, 1e-30 * branches.base_v)
-    power = nominal.real * factors[:, 0] + 1j * nominal.imag * factors[:, 1]
-    slope = nominal.real * slopes[:, 0] + 1j * nominal.imag * slopes[:, 1]
+    power = nominal.real * factors[..., 0] + 1j * nominal.imag * factors[..., 1]
+    slope = nominal.real * slopes[..., 0] + 1j * nominal.imag * slopes[..., 1]
     return BranchFlow(seen, np.asarray(power, complex), np.divide(slope, branches.base_v), factors)

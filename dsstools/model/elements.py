@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -13,7 +14,11 @@ from dsstools.model.algebra import (
     Indices,
     Names,
     Reals,
+    from_entries,
+    picked,
+    positions,
     real_form,
+    times,
 )
 
 WOUND = ("transformer", "autotrans")
@@ -69,7 +74,7 @@ class Elements:
 
     def currents(self, voltage: Complexes) -> Complexes:
         """The current into each conductor."""
-        return self.primitive @ (self.incidence @ voltage - self.emf) + self.fixed_current
+        return times(self.primitive, times(self.incidence, voltage) - self.emf) + self.fixed_current
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,38 +102,65 @@ class Taps:
         return np.round((self.ratio - (self.lowest + self.highest) / 2) / self.step, 9) + 0.0
 
 
+class Windings(NamedTuple):
+    """The entries of M that some taps scale."""
+
+    row: Indices  # conductors
+    column: Indices
+    value: Complexes
+    tap: Indices  # (2, n): the place among those taps of the row's and the column's, or GROUND
+
+    @classmethod
+    def of(cls, elements: Elements, taps: Taps, which: Indices) -> "Windings":
+        """Those of the taps `which`."""
+        primitive, members = elements.primitive, taps.members
+        counts = np.diff(members.indptr)[which]
+        owner = np.full(len(taps.shunt), GROUND)
+        own = members.indices[np.repeat(members.indptr[which], counts) + positions(counts)]
+        owner[own] = np.repeat(np.arange(len(which)), counts)
+        rows = np.flatnonzero(np.isin(elements.conductors.element, taps.element[which]))
+        counts = primitive.indptr[rows + 1] - primitive.indptr[rows]
+        entry = np.repeat(primitive.indptr[rows], counts) + positions(counts)
+        row, column = np.repeat(rows, counts), primitive.indices[entry].astype(np.intp)
+        value = primitive.data[entry] - np.where(row == column, taps.shunt[row], 0)
+        tap = np.stack([owner[row], owner[column]])
+        kept = (tap != GROUND).any(axis=0)
+        return cls(row[kept], column[kept], value[kept], tap[:, kept])
+
+    def change(self, scale: Reals) -> Complexes:
+        """What each entry gains when each tap's ratio is divided by its `scale`."""
+        return self.value * (picked(scale, self.tap[0], 1) * picked(scale, self.tap[1], 1) - 1)
+
+
 def currents_by_tap(
-    elements: Elements, taps: Taps, which: Indices, voltage: Complexes
-) -> sparse.csc_array:
+    elements: Elements, taps: Taps, which: Indices, voltage: Complexes, ratio: Reals | None = None
+) -> sparse.csr_array:
     """∂I/∂tap at fixed voltages, in A per step: conductors × `which`.
 
     With D the selector of the winding's conductors, dYprim/dt = −(D·M + M·D)/t: each entry of M
-    counts once for the tap of its row, and once for that of its column.
+    counts once for the tap of its row, and once for that of its column. `ratio` has every tap's,
+    where those are not the ones that `elements` was made with.
     """
-    primitive, size = elements.primitive, len(taps.shunt)
-    place, owner = np.full(len(taps.ratio), GROUND), np.full(size, GROUND)
-    place[which] = np.arange(len(which))
-    owner[taps.members.indices] = np.repeat(place, np.diff(taps.members.indptr))
-    row, column = np.repeat(np.arange(size), np.diff(primitive.indptr)), primitive.indices
-    tap = np.stack([owner[row], owner[column]])
+    row, column, value, tap = Windings.of(elements, taps, which)
+    if ratio is None:
+        ratio = taps.ratio
+    else:
+        owner = taps.members.tocsr()
+        for side in (row, column):
+            value = value * (1 + times(owner[side], taps.ratio / ratio - 1))
     side, entry = np.nonzero(tap != GROUND)
-    row, column, tap = row[entry], column[entry], tap[side, entry]
-    coupled = primitive.data[entry] - np.where(row == column, taps.shunt[row], 0)
-    current = (
-        coupled * (elements.incidence @ voltage)[column] * -(taps.step / taps.ratio)[which][tap]
-    )
-    return sparse.csc_array((current, (row, tap)), shape=(size, len(which)))
+    tap = tap[side, entry]
+    current = (value * picked(voltage, elements.conductors.node[column]))[..., entry]
+    current *= -(taps.step[which] / ratio[..., which])[..., tap]
+    return from_entries(current, row[entry], tap, (len(taps.shunt), len(which)))
 
 
 def move_taps(elements: Elements, taps: Taps, ratio: Reals) -> tuple[Elements, Taps]:
     """The elements and taps at new ratios. Only the moved transformers' part of Y is touched."""
-    scale = 1 + taps.members @ (taps.ratio / ratio - 1)
-    entries = elements.primitive.tocoo()
-    growth = scale[entries.row] * scale[entries.col] - 1
-    moved = growth != 0
-    row, column = entries.row[moved], entries.col[moved]
-    coupled = entries.data[moved] - np.where(row == column, taps.shunt[row], 0)
-    change = sparse.csr_array((coupled * growth[moved], (row, column)), shape=entries.shape)
+    moved = np.flatnonzero(ratio != taps.ratio)
+    windings = Windings.of(elements, taps, moved)
+    gained = windings.change(taps.ratio[moved] / ratio[moved])
+    change = from_entries(gained, windings.row, windings.column, elements.primitive.shape)
     updated = replace(
         elements,
         primitive=elements.primitive + change,

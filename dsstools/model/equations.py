@@ -21,6 +21,7 @@ from dsstools.model.algebra import (
     padded,
     real_form,
     selector,
+    times,
     widely_linear,
 )
 from dsstools.model.devices import BranchFlow, branch_flow
@@ -43,9 +44,9 @@ class Equations:
     def nominal(self) -> Complexes:
         """S₀ of each branch: its share of the power asked, or of what its control makes of that."""
         asked = self.point.power
-        nominal = self._direct_share * asked[self.network.devices.branches.device]
+        nominal = self._direct_share * asked[..., self.network.devices.branches.device]
         for response, reading in zip(self.network.responses, self._readings, strict=True):
-            nominal += response.shares @ response.power(reading, asked[response.device])
+            nominal += times(response.shares, response.power(reading, asked[..., response.device]))
         return nominal
 
     @cached_property
@@ -72,21 +73,26 @@ class Equations:
     @cached_property
     def by_voltage(self) -> sparse.csr_array:
         """∂F/∂V, with the PV buses' vars held: Y, plus the devices' entries."""
+        return self.network.elements.real_admittance + self.devices_by_voltage
+
+    @cached_property
+    def devices_by_voltage(self) -> sparse.csr_array:
+        """The devices' part of ∂F/∂V."""
         branches = self.network.devices.branches
         current = self.flow.by_voltage() @ branches.real_sensing
         for response, reading in zip(self.network.responses, self._readings, strict=True):
-            slope = response.slope(reading, self.point.power[response.device], dm=1)
+            slope = response.slope(reading, self.point.power[..., response.device], dm=1)
             power = along(slope).T @ response.monitors.by_voltage(self.point.voltage)
             current += self.flow.by_nominal() @ (response.real_shares @ power)
-        return self.network.elements.real_admittance - branches.real_scatter @ current
+        return -(branches.real_scatter @ current)
 
     @cached_property
     def by_power(self) -> sparse.csr_array:
         """∂F/∂(power asked): columns 2k and 2k + 1 are device k's, per W and per var."""
-        branches, count = self.network.devices.branches, len(self.point.power)
+        branches, count = self.network.devices.branches, self.point.power.shape[-1]
         nominal = real_form(diagonal(self._direct_share) @ selector(branches.device, count))
         for response, reading in zip(self.network.responses, self._readings, strict=True):
-            asked = self.point.power[response.device]
+            asked = self.point.power[..., response.device]
             by_p, by_q = (response.slope(reading, asked, ds=ds) for ds in (1, 1j))
             local = widely_linear((by_p - 1j * by_q) / 2, (by_p + 1j * by_q) / 2)
             nominal += response.real_shares @ local @ real_form(selector(response.device, count))
@@ -120,6 +126,11 @@ class Equations:
     def factors(self) -> Factors:
         """The factors of J."""
         return factorise(self.jacobian, self.network.nodes.labels)
+
+    @property
+    def tap_ratio(self) -> Reals | None:
+        """Every tap's ratio, if those are not the network's own."""
+        return None
 
     @property
     def order(self) -> int:

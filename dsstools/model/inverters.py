@@ -35,8 +35,8 @@ class Curves:
 
     def __call__(self, at: NDArray) -> NDArray:
         """Each curve's value at its own point."""
-        rows = np.arange(len(at))
-        k = np.clip((self.x <= np.real(at)[:, None]).sum(axis=1) - 1, 0, self.points - 2)
+        rows = np.arange(len(self.x))
+        k = np.clip((self.x <= np.real(at)[..., None]).sum(axis=-1) - 1, 0, self.points - 2)
         x0, x1, y0, y1 = self.x[rows, k], self.x[rows, k + 1], self.y[rows, k], self.y[rows, k + 1]
         return y0 + (at - x0) * (y1 - y0) / np.where(x1 > x0, x1 - x0, np.inf)
 
@@ -64,7 +64,8 @@ class Inverters(Response):
         spare = root(self.rating**2 - watts**2)
         ramp = least(watts / np.maximum(self.full_vars_above, 1e-30), np.ones(1))
         ramp = np.where(self.full_vars_above > 0, ramp, 1)
-        absorb, inject = self.var_limit.T * ramp * (np.abs(np.real(watts)) >= self.no_vars_below)
+        ramp = ramp * (np.abs(np.real(watts)) >= self.no_vars_below)
+        absorb, inject = (limit * ramp for limit in self.var_limit.T)
         wanted = np.where(
             self.volt_var.given, self._volt_var(m, spare), q + self.vars_per_watt * sign * watts
         )

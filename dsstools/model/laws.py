@@ -6,6 +6,7 @@ which covers every load, generator, PV and storage model of OpenDSS.
 
 from collections.abc import Sequence
 from dataclasses import dataclass, fields
+from functools import cached_property
 
 import numpy as np
 
@@ -14,7 +15,7 @@ from dsstools.model.algebra import Indices, Reals
 CONSTANT, LINEAR, SQUARE, POWER = np.eye(4)
 """The four terms, to be scaled and added."""
 
-_CUTOFF_STEEPNESS = 500
+CUTOFF_STEEPNESS = 500
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,20 +28,29 @@ class Laws:
     cutoff: Reals  # (n,): where a ZIP load fades out, or 0. The lowest region ignores it
 
     def __call__(self, v: Reals) -> tuple[Reals, Reals]:
-        """The factors (f, g) and their slopes, each of shape (n, 2)."""
-        region = (v[:, None] > self.edges).sum(axis=1)
-        c0, c1, c2, ce = self.terms[np.arange(len(v)), region].transpose(2, 0, 1)
-        x = np.maximum(v, 1e-30)[:, None]
-        power = ce * x**self.exponent
-        value = c0 + x * (c1 + x * c2) + power
-        slope = c1 + 2 * x * c2 + self.exponent * power / x
-        fading = np.flatnonzero((self.cutoff > 0) & (region > 0))
-        if fading.size:
-            tanh = np.tanh(_CUTOFF_STEEPNESS * (x[fading] - self.cutoff[fading, None]))
-            fade, fade_slope = (1 + tanh) / 2, _CUTOFF_STEEPNESS * (1 - tanh**2) / 2
-            slope[fading] = slope[fading] * fade + value[fading] * fade_slope
-            value[fading] *= fade
-        return value, slope
+        """The factors (f, g) and their slopes, each with a last axis of 2 after those of v."""
+        x = np.maximum(v, 1e-30)
+        region = sum(v > edge for edge in self.edges.T)
+        own = 4 * np.arange(len(self.edges)) + region
+        value, slope = np.empty((2, 2, *v.T.shape))
+        for part, (terms, exponent) in enumerate(zip(self._terms, self.exponent.T, strict=True)):
+            c0, c1, c2 = (term[own] for term in terms[:3])
+            value[part], slope[part] = (c0 + x * (c1 + x * c2)).T, (c1 + 2 * x * c2).T
+            if terms[3].any():
+                power = terms[3][own] * x**exponent
+                value[part] += power.T
+                slope[part] += (exponent * power / x).T
+        if self.cutoff.any():
+            tanh = np.tanh(CUTOFF_STEEPNESS * (x - self.cutoff))
+            tanh = np.where((self.cutoff > 0) & (region > 0), tanh, 1).T
+            slope = slope * (1 + tanh) / 2 + value * CUTOFF_STEEPNESS * (1 - tanh**2) / 2
+            value *= (1 + tanh) / 2
+        return value.T, slope.T
+
+    @cached_property
+    def _terms(self) -> Reals:
+        """(f or g, term, branch and region), which is the quickest to pick from."""
+        return self.terms.transpose(2, 3, 0, 1).reshape(2, 4, -1)
 
     def take(self, index: Indices) -> "Laws":
         """The laws at `index`."""

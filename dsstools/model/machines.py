@@ -31,7 +31,7 @@ class Machines(Response):
 
     def _slip(self, conductance: NDArray) -> NDArray:
         """The stable root of G(s) = conductance·D(s). Past pull-out the slip runs to its limit."""
-        c, b, a = self.quadratics[0] - conductance * self.quadratics[2]
+        c, b, a = (g - conductance * d for g, d in zip(*self.quadratics[::2], strict=True))
         discriminant = b**2 - 4 * a * c
         runaway = np.sign(np.real(conductance)) * 1e9
         slip = np.where(np.real(discriminant) > 0, -2 * c / (b + root(discriminant)), runaway)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dsstools.model.algebra import Complexes, Flags, Indices, Names, Reals
+from dsstools.model.algebra import Complexes, Flags, Indices, Names, Reals, picked
 from dsstools.model.elements import Taps
 
 _SAME_RATIO = 1e-9
@@ -59,12 +59,15 @@ class Regulators:
 
     def forward_watts(self, voltage: Complexes, currents: Complexes) -> Reals:
         """The power out of each monitored terminal."""
-        power = np.append(voltage, 0)[self.nodes] * np.conj(self._currents(currents))
-        return -power.real.sum(axis=1)
+        power = picked(voltage, self.nodes) * np.conj(self._currents(currents))
+        return -power.real.sum(axis=-1)
 
     def demand(self, taps: Taps, voltage: Complexes, currents: Complexes) -> Demand:
-        """Sample the circuit as OpenDSS does in its static control mode."""
-        ratio, step = taps.ratio[self.tap], taps.step[self.tap]
+        """Sample the circuit as OpenDSS does in its static control mode.
+
+        The arguments, `taps.ratio` and `is_turned` may have a leading axis of scenarios.
+        """
+        ratio, step = taps.ratio[..., self.tap], taps.step[self.tap]
         looks_back = self.is_turned & ~self.is_cogen
         both = zip(self.reverse, self.forward, strict=True)
         aim = Settings(*(np.where(self.is_turned, *pair) for pair in both))
@@ -96,15 +99,17 @@ class Regulators:
         self, aim: Settings, voltage: Complexes, currents: Complexes
     ) -> tuple[Reals, Reals]:
         """The compensated voltage that each regulates, and the one that it limits."""
-        voltage, rows = np.append(voltage, 0), np.arange(len(self.names))
         sensed, local = (
-            voltage[ends[..., 0]] - voltage[ends[..., 1]] for ends in (self.sensed, self.local)
+            picked(voltage, ends[..., 0]) - picked(voltage, ends[..., 1])
+            for ends in (self.sensed, self.local)
         )
-        choice = np.argmax(self.prefers[:, None] * np.abs(sensed), axis=1)
-        current = self._currents(currents)[rows, self.phases[rows, choice]]
-        seen = np.abs(sensed[rows, choice] / self.sensed_ratio + aim.drop * current)
-        seen = np.abs(seen - aim.drop_size * np.abs(current))
-        return seen, np.abs(local[rows, choice]) / self.local_ratio
+        choice = np.argmax(self.prefers[:, None] * np.abs(sensed), axis=-1, keepdims=True)
+        current = self._currents(currents)[..., np.arange(len(self.names))[:, None], self.phases]
+        sensed, local, current = (
+            np.take_along_axis(each, choice, axis=-1)[..., 0] for each in (sensed, local, current)
+        )
+        seen = np.abs(sensed / self.sensed_ratio + aim.drop * current)
+        return np.abs(seen - aim.drop_size * np.abs(current)), np.abs(local) / self.local_ratio
 
     def _currents(self, currents: Complexes) -> Complexes:
-        return np.append(currents, 0)[self.conductors].sum(axis=2)
+        return picked(currents, self.conductors).sum(axis=-1)

@@ -12,6 +12,7 @@ from dsstools.model.algebra import (
     diagonal,
     real_columns,
     selector,
+    times,
     unit,
 )
 from dsstools.model.elements import currents_by_tap
@@ -26,7 +27,7 @@ from dsstools.sensitivity.sites import Sites
 def injection(equations: Equations, sites: Sites, *, power: complex) -> Columns:
     """A power s across a voltage u injects the current conj(s/u)."""
     across = sites.across(equations.network.size)
-    u = across @ equations.point.voltage
+    u = times(across, equations.point.voltage)
     zero = np.abs(u) < ZERO_PU * equations.network.nodes.base_v[sites.nodes[:, 0]]
     return Columns(along(np.conj(power / np.where(zero, np.inf, u)), across).T, undefined=zero)
 
@@ -43,13 +44,16 @@ def balanced_injection(equations: Equations, sites: Sites, *, power: complex) ->
 
 def set_point(equations: Equations, sites: Sites, *, part: int) -> Columns:
     """The power asked of a device, through its control, its law and its connection."""
-    return Columns(-equations.by_power[:, 2 * sites.index + part])
+    count = 2 * len(equations.network.devices.names)
+    return Columns(-equations.by_power @ selector(2 * sites.index + part, count).T)
 
 
 def tap(equations: Equations, sites: Sites) -> Columns:
     """A tap changes its transformer's primitive matrix."""
     network, voltage = equations.network, equations.point.voltage
-    drawn = currents_by_tap(network.elements, network.taps, sites.index, voltage)
+    drawn = currents_by_tap(
+        network.elements, network.taps, sites.index, voltage, equations.tap_ratio
+    )
     return Columns(drawn=real_columns(drawn))
 
 

@@ -1,4 +1,7 @@
-"""The outputs. Each is one C: a new one is a function here and a line in `OUTPUTS`."""
+"""The outputs. Each is one C: a new one is a function here and a line in `OUTPUTS`.
+
+The equations may be those of many scenarios, whose axis then comes first.
+"""
 
 from functools import partial
 
@@ -9,6 +12,7 @@ from dsstools.model.algebra import (
     Reals,
     along,
     selector,
+    times,
     unit,
 )
 from dsstools.model.equations import Equations
@@ -26,14 +30,14 @@ _ROUND_OFF = 2e-14
 def magnitude(equations: Equations, sites: Sites) -> Rows:
     """d|u| = Re(conj(u)·du)/|u|, for the voltage u from one node to ground or to another."""
     across = sites.across(equations.network.size)
-    u = across @ equations.point.voltage
+    u = times(across, equations.point.voltage)
     zero = np.abs(u) < ZERO_PU * _base_v(equations.network, sites)
     return Rows(np.abs(u), along(unit(u), across), undefined=zero)
 
 
 def angle(equations: Equations, sites: Sites) -> Rows:
     """dθ = Im(dV/V)."""
-    v = equations.point.voltage[sites.index]
+    v = equations.point.voltage[..., sites.index]
     zero = np.abs(v) < ZERO_PU * _base_v(equations.network, sites)
     slope = along(1j / np.conj(v) * ~zero, sites.across(equations.network.size))
     return Rows(np.angle(v), slope, undefined=zero)
@@ -44,7 +48,7 @@ def unbalance(equations: Equations, sites: Sites) -> Rows:
     size, turn = equations.network.size, np.exp(2j * np.pi / 3)
     a, b, c = (selector(phase, size) for phase in sites.nodes.T)
     positive, negative = (a + turn * b + turn**2 * c) / 3, (a + turn**2 * b + turn * c) / 3
-    v1, v2 = positive @ equations.point.voltage, negative @ equations.point.voltage
+    v1, v2 = (times(part, equations.point.voltage) for part in (positive, negative))
     zero = np.minimum(np.abs(v1), np.abs(v2)) < ZERO_PU * _base_v(equations.network, sites)
     over_v1 = 1 / np.where(v1 != 0, np.abs(v1), np.inf)
     ratio = np.abs(v2) * over_v1
@@ -55,7 +59,7 @@ def unbalance(equations: Equations, sites: Sites) -> Rows:
 def current(equations: Equations, sites: Sites) -> Rows:
     """d|I| = Re(conj(I)·dI)/|I|."""
     picked = leads(equations.network, sites)
-    i = picked @ equations.conductor_currents
+    i = times(picked, equations.conductor_currents)
     zero = np.abs(i) <= _current_noise(equations)[sites.index]
     return Rows(np.abs(i), by_current=along(unit(i), picked), undefined=zero)
 
@@ -82,8 +86,8 @@ def loss(equations: Equations, sites: Sites) -> Rows:
 def _power(equations: Equations, gather: sparse.csr_array, part: complex) -> Rows:
     """Sums of Re(conj(part)·V·conj(I)) over conductors: P for `part` 1, and Q for j."""
     incidence = equations.network.elements.incidence
-    v, i = incidence @ equations.point.voltage, equations.conductor_currents
-    value = gather @ (v * np.conj(part * i)).real
+    v, i = times(incidence, equations.point.voltage), equations.conductor_currents
+    value = times(gather, (v * np.conj(part * i)).real)
     return Rows(value, gather @ along(part * i, incidence), gather @ along(np.conj(part) * v))
 
 
@@ -97,7 +101,8 @@ def _current_noise(equations: Equations) -> Reals:
     """The round-off in each conductor's current. A switch's reaches its whole voltage level."""
     network = equations.network
     elements, each = network.elements, network.elements.conductors
-    terms = abs(elements.primitive) @ np.abs(elements.incidence @ equations.point.voltage)
+    volts = np.fmax.reduce(np.abs(np.atleast_2d(equations.point.voltage)), initial=0)
+    terms = abs(elements.primitive) @ (elements.incidence @ volts)
     _, level = np.unique(elements.incidence @ network.nodes.base_v, return_inverse=True)
     largest = np.zeros(level.max() + 1)
     np.maximum.at(largest, level, terms)

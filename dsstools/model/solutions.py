@@ -1,0 +1,108 @@
+"""The equations of one network in many scenarios, which differ in powers and taps."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from dsstools.model.algebra import (
+    Complexes,
+    Flags,
+    Indices,
+    Reals,
+    picked,
+    real_form,
+    selector,
+    times,
+    widely_linear,
+)
+from dsstools.model.elements import Windings
+from dsstools.model.equations import Equations
+from dsstools.model.network import OperatingPoint
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Solutions(Equations):
+    """The point's arrays have a row for each scenario, and derivatives are `Stack`s.
+
+    It stands in for `Equations` in the outputs and inputs. For J itself, take `equations(k)`.
+    """
+
+    taps: Indices  # those that may differ from the network's
+    ratio: Reals  # scenarios × those taps
+    is_turned: Flags  # scenarios × regulators: each is on its reverse settings
+
+    def __len__(self) -> int:
+        return len(self.ratio)
+
+    @property
+    def voltage(self) -> Complexes:
+        """Scenarios × nodes, in V. It is NaN where there is no solution."""
+        return self.point.voltage
+
+    @property
+    def converged(self) -> Flags:
+        """The scenarios that have a solution."""
+        return np.isfinite(self.voltage[:, 0])
+
+    @cached_property
+    def is_tapped(self) -> Flags:
+        """The scenarios whose taps are not the network's."""
+        return (self.ratio != self.network.taps.ratio[self.taps]).any(axis=1)
+
+    @cached_property
+    def tap_ratio(self) -> Reals:  # type: ignore[override]
+        """Scenarios × every tap."""
+        ratio = np.tile(self.network.taps.ratio, (len(self), 1))
+        ratio[:, self.taps] = self.ratio
+        return ratio
+
+    @cached_property
+    def conductor_currents(self) -> Complexes:
+        """Scenarios × conductors."""
+        return self.currents(np.arange(len(self.network.elements.emf)))
+
+    def currents(self, conductors: Indices) -> Complexes:
+        """The current into some conductors: scenarios × those."""
+        elements = self.network.elements
+        primitive = elements.primitive[conductors]
+        current = times(primitive @ elements.incidence, self.voltage)
+        current += elements.fixed_current[conductors] - primitive @ elements.emf
+        if self.is_tapped.any():
+            windings, gained = self._gained
+            moved = gained * picked(self.voltage, elements.conductors.node[windings.column])
+            current += times(selector(windings.row, len(elements.emf)).T.tocsr()[conductors], moved)
+        return current
+
+    @cached_property
+    def currents_change(self) -> sparse.csr_array:
+        """What the moved taps add to ∂I/∂V, as a `Stack`."""
+        elements, (windings, gained) = self.network.elements, self._gained
+        into = real_form(selector(windings.row, len(elements.emf)).T)
+        seen = real_form(selector(elements.conductors.node[windings.column], self.network.size))
+        return into @ (widely_linear(gained, np.zeros_like(gained)) @ seen)
+
+    def take(self, kept: Indices | Flags | slice) -> "Solutions":
+        """Some of the scenarios."""
+        point = self.point
+        voltage, power = (np.asfortranarray(each[kept]) for each in (point.voltage, point.power))
+        point = replace(point, voltage=voltage, power=power, regulating=point.regulating[kept])
+        return replace(self, point=point, ratio=self.ratio[kept], is_turned=self.is_turned[kept])
+
+    def equations(self, k: int) -> Equations:
+        """One scenario alone."""
+        network, point = self.network, self.point
+        if (self.is_turned[k] != network.regulators.is_turned).any():
+            regulators = replace(network.regulators, is_turned=self.is_turned[k])
+            network = replace(network, regulators=regulators)
+        if self.is_tapped[k]:
+            network = network.with_taps(self.tap_ratio[k])
+        own = (each[k].copy() for each in (point.voltage, point.power, point.regulating))
+        return Equations(network, OperatingPoint(*own))
+
+    @cached_property
+    def _gained(self) -> tuple[Windings, Complexes]:
+        taps = self.network.taps
+        windings = Windings.of(self.network.elements, taps, self.taps)
+        return windings, windings.change(taps.ratio[self.taps] / self.ratio)
