@@ -9,7 +9,7 @@ import numpy as np
 from dsstools.errors import InputError, NoSolutionError
 from dsstools.feeder.feeder import Feeder
 from dsstools.feeder.loading import read_session
-from dsstools.model.algebra import GROUND
+from dsstools.model.algebra import GROUND, Complexes
 from dsstools.opendss.driver.driver import Driver
 from dsstools.opendss.driver.state import Branch, Power, State, state_commands
 from dsstools.opendss.session import Session
@@ -38,7 +38,7 @@ def driver_at(
             f"OpenDSS cannot solve {feeder.name} with the changes made to it: {error}"
         ) from None
     try:
-        _require_same_voltages(feeder, driver.call(_voltages))
+        _require_same_voltages(feeder, node_voltages(driver, feeder))
     except BaseException:
         driver.close()
         raise
@@ -61,6 +61,12 @@ def script_at(feeder: Feeder) -> Script:
             feeder.origin, commands=(*feeder.origin.commands, *more), held=tuple(held)
         )
     return _scripts[feeder]
+
+
+def node_voltages(driver: Driver, feeder: Feeder) -> Complexes:
+    """The engine's present voltage at each of the feeder's nodes."""
+    theirs = driver.call(_voltages)
+    return np.array([theirs.get(label, 0) for label in feeder.network.nodes.labels])
 
 
 def changes_in(script: Script) -> list[str]:
@@ -113,9 +119,8 @@ def _voltages(dss: Any) -> dict[str, complex]:
     return dict(zip(map(str.lower, dss.Circuit.AllNodeNames()), volts, strict=True))
 
 
-def _require_same_voltages(feeder: Feeder, theirs: dict[str, complex]) -> None:
+def _require_same_voltages(feeder: Feeder, voltage: Complexes) -> None:
     nodes = feeder.network.nodes
-    voltage = np.array([theirs.get(label, 0) for label in nodes.labels])
     gap = np.abs(voltage - feeder.point.voltage) / nodes.base_v
     if gap.max() < _SAME_PU:
         return
