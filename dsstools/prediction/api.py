@@ -1,53 +1,57 @@
-"""What-if: the outputs after changes in P, Q and taps, beside OpenDSS's own answer."""
+"""What-if: the outputs after changes in P, Q and taps, and how far to trust them."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from functools import partial
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from dsstools.errors import InputError, NoSolutionError, WarningText, listing, warn
+from dsstools.errors import InputError, NoSolutionError, WarningText, about, warn
 from dsstools.feeder.feeder import Feeder
-from dsstools.io.result import TableResult
 from dsstools.model.algebra import Reals
+from dsstools.model.equations import Equations
+from dsstools.prediction import states
+from dsstools.prediction.changes import Changes
+from dsstools.prediction.result import Prediction
 from dsstools.sensitivity.linearisation import Linearisation
-from dsstools.sensitivity.outputs import leads
-from dsstools.sensitivity.request import Regulation, linearise
+from dsstools.sensitivity.request import Regulation, choose_outputs
 from dsstools.sensitivity.selection import Selection
-from dsstools.validation.reference import Column, Reference
+from dsstools.sensitivity.whatif import (
+    named_changes,
+    negative_magnitudes,
+    reach_of,
+    taps_out_of_range,
+)
+from dsstools.validation.reference import Reference
 
-Changes = Mapping[str, float] | None
+Amounts = Mapping[str, float] | None
+Asked = dict[str, dict[str, float]]
 
-_PLACES = ("", "bus", "pair", "set")  # a node, a bus, two nodes or a device: p, pbus, ppair, pset
-
-
-class Prediction(TableResult):
-    """Outputs before and after some changes.
-
-    Attributes:
-        table: `before`, `change` and `after`, by output and label. If it was checked, also what
-            `opendss` gives, and the `error` of `after`.
-        manifest: The changes, the units, the operating point and the warnings.
-    """
-
-    KIND = "prediction"
+_VOLTAGES = ("vm", "vll", "vln")
+_LOW_PU = 0.25  # A lower voltage, such as a neutral's, turns too easily for its slope to serve.
+# An error is large above this part of the largest change, or for a voltage above this many pu,
+_LARGE, _LARGE_PU = 0.1, 0.005
+_NEGLIGIBLE = 1e-3  # but never below this part of the largest value, or of one unit.
 
 
 def predict(
     feeder: Feeder,
     *,
-    p: Changes = None,
-    q: Changes = None,
-    tap: Changes = None,
+    p: Amounts = None,
+    q: Amounts = None,
+    tap: Amounts = None,
     of: str | Iterable[str] = ("vm", "va", "im"),
     observe: Selection = None,
     controls: str = "active",
     regulators: Regulation = "hold",
+    exact: bool = False,
     check: bool = False,
 ) -> Prediction:
-    """The outputs after some changes, to first order, with taps and capacitors otherwise held.
+    """The outputs after some changes, with an estimate of their error. Capacitors are held.
 
-    It takes one solve and no matrix. Currents are carried forward as phasors, so one that starts
-    from zero or turns round is still right.
+    Voltages follow their slopes. Currents, powers, losses and unbalance are worked out from the
+    phasors that the slopes give, so they stay right when a flow starts from zero or turns round.
 
     Args:
         feeder: From `load` or `from_opendss`.
@@ -57,100 +61,148 @@ def predict(
         of: The outputs, as for `sensitivities`.
         observe: The rows, as for `sensitivities`.
         controls: As for `sensitivities`.
-        regulators: As for `sensitivities`. A tap that `tap` names stays where it is put.
+        regulators: As for `sensitivities`. A tap that `tap` names stays where it is put, and the
+            others stop at the ends of their ranges.
+        exact: Solve the changed circuit with our own load flow, in place of using the slopes.
         check: Make the same changes in OpenDSS, and set its answer beside ours.
+
+    Returns:
+        The `table` of outputs and their `estimated_error`. A warning says when that is large.
+
+    Raises:
+        InputError: A name, a change or an option cannot be used.
+        NoSolutionError: With `exact` or `check`, the changed circuit has no solution.
+
+    Example:
+        >>> import dsstools
+        >>> feeder = dsstools.load("ieee13")
+        >>> result = dsstools.predict(feeder, p={"675": 500}, of="vm", regulators="ideal")
+        >>> print(f"{result.table.after['vm', '675.1']:.3f} pu")
+        0.981 pu
     """
-    asked = {
-        name: _tidy(name, given)
-        for name, given in (("p", p), ("q", q), ("tap", tap))
-        if given is not None
-    }
+    given = {"p": p, "q": q, "tap": tap}
+    asked = {name: named_changes(name, each) for name, each in given.items() if each is not None}
     if not any(asked.values()):
         raise InputError("nothing was changed: give p, q or tap")
-    linear = linearise(
-        feeder,
-        of=of,
-        wrt=[power + place for power in "pq" for place in _PLACES] + ["tap"],
-        inject=[*asked.get("p", ()), *asked.get("q", ())] or None,
-        observe=observe,
-        taps=list(asked.get("tap", ())),
-        controls=controls,
-        regulators=regulators,
+    options: dict[str, Any] = {"controls": controls, "regulators": regulators}
+    prepare: Callable[[Asked], Changes] = partial(
+        Changes.named, feeder, of=of, observe=observe, **options
     )
-    changes = [
-        (_column(linear, name, label), x) for name in asked for label, x in asked[name].items()
-    ]
-    tables = _predicted(linear, changes)
+    changes = prepare(asked)
+    linear = changes.linear
+    before = np.concatenate([output.value for output in linear.outputs.values()])
+    if exact:
+        state = states.solved(changes)
+        after, error = _values(linear, state), np.zeros(len(before))
+    else:
+        state, after, error = _estimate(_within_range(prepare, asked, changes))
+    labels = {name: pd.Series(0, output.sites.pandas) for name, output in linear.outputs.items()}
+    index = pd.concat(labels, names=["output", "label"]).index
+    table = pd.DataFrame({"before": before, "change": after - before, "after": after}, index)
     if check:
-        _add_opendss(linear, changes, tables)
-    table = pd.concat(tables, names=["output", "label"])
-    units = {name: output.unit for name, output in linear.outputs.items()}
-    manifest = {"kind": Prediction.KIND, **feeder.provenance(), "changes": asked, "outputs": units}
-    if len(lost := table.index[table["after"].isna()]):
-        names = listing((f"{name} at {label}" for name, label in lost), 4)
-        text = WarningText("undefined", f"{names}: a magnitude is zero, and has no derivative")
-        manifest["warnings"].append(text)
-        warn([text])
-    return Prediction(table, manifest | {"controls": controls, "regulators": regulators})
+        table["opendss"] = _in_opendss(changes)
+        table["error"] = table["after"] - table["opendss"]
+    estimate = pd.Series(error, index, name="estimated_error")
+    warnings = [
+        *linear.regulator_warnings,
+        *_about_taps(changes, state),
+        *_about_errors(linear, table, estimate),
+        *negative_magnitudes(table),
+    ]
+    warn(warnings)
+    manifest = {"kind": Prediction.KIND, **feeder.provenance(), "changes": asked, **options}
+    manifest["outputs"] = {name: output.unit for name, output in linear.outputs.items()}
+    manifest["estimated_error"] = estimate.abs().groupby("output", sort=False).max().to_dict()
+    manifest["warnings"] += warnings
+    return Prediction(table, manifest | {"exact": bool(exact)}, estimate)
 
 
-def _tidy(name: str, given: Mapping[str, float]) -> dict[str, float]:
-    changes: dict[str, float] = {}
-    for label, amount in dict(given).items():
-        if not isinstance(amount, int | float | np.number) or not np.isfinite(amount):
-            raise InputError(f"the change in {name} at {label} is not a finite number: {amount!r}")
-        key = str(label).strip().lower()
-        changes[key] = changes.get(key, 0) + float(amount)
+def _within_range(prepare: Callable[[Asked], Changes], asked: Asked, changes: Changes) -> Changes:
+    """Hold at its end each tap that a regulator would take further, in the order that they come."""
+    taps = changes.linear.feeder.network.taps
+    while ideal := changes.linear.ideal:
+        steps = changes.move[-len(ideal) :]
+        ends = np.where(steps > 0, taps.highest[ideal.tap], taps.lowest[ideal.tap])
+        room = (ends - ideal.start) / ideal.step
+        if (steps / room)[k := np.argmax(steps / room)] <= 1:
+            break
+        asked = asked | {"tap": asked.get("tap", {}) | {taps.labels[ideal.tap[k]]: room[k]}}
+        changes = prepare(asked)
     return changes
 
 
-def _column(linear: Linearisation, name: str, label: str) -> Column:
-    for wrt in [name] if name == "tap" else [name + place for place in _PLACES]:
-        cause = linear.inputs[wrt]
-        for place in np.flatnonzero(cause.sites.labels == label):
-            if cause.undefined[place]:
-                raise InputError(f"{label} is at 0 V, so no power can be injected there")
-            return wrt, int(place)
-    raise InputError(f"{label!r} is not the label of one place: a change takes no glob or group")
-
-
-def _predicted(
-    linear: Linearisation, changes: list[tuple[Column, float]]
-) -> dict[str, pd.DataFrame]:
-    equations, network = linear.equations, linear.equations.network
-    push, drawn = np.zeros(equations.order), np.zeros(2 * len(equations.conductor_currents))
-    for (wrt, place), amount in changes:
-        cause = linear.inputs[wrt]
-        push += cause.b[:, [place]] @ [amount]
-        if cause.drawn is not None:
-            drawn += cause.drawn[:, [place]] @ [amount]
-    move = linear.factors.solve(push)
-    tables = {}
+def _estimate(changes: Changes) -> tuple[Equations, Reals, Reals]:
+    """The predicted state, the outputs there, and their errors."""
+    linear, state = changes.linear, states.carried(changes)
+    after, first = _values(linear, state), 0
     for name, output in linear.outputs.items():
-        change: Reals = output.c @ move + (
-            0 if output.by_current is None else output.by_current @ drawn
-        )
-        change[output.undefined] = np.nan
-        if name == "im":
-            added = equations.currents_by_unknown @ move + drawn
-            currents = equations.conductor_currents + added.view(complex)
-            change = np.abs(leads(network, output.sites) @ currents) - output.value
-        columns = {"before": output.value, "change": change, "after": output.value + change}
-        tables[name] = pd.DataFrame(columns, output.sites.pandas)
-    return tables
+        own, first = after[first : first + len(output.sites)], first + len(output.sites)
+        if name == "va" or name in _VOLTAGES:
+            sloped = np.where(output.undefined, np.nan, output.value + output.c @ changes.move)
+            np.copyto(own, sloped, where=(output.value > _LOW_PU) | (name == "va"))
+    try:
+        with np.errstate(all="ignore"):
+            return state, after, after - _values(linear, states.corrected(changes, state))
+    except NoSolutionError:
+        return state, after, np.full(len(after), np.inf)
 
 
-def _add_opendss(
-    linear: Linearisation, changes: list[tuple[Column, float]], tables: dict[str, pd.DataFrame]
-) -> None:
-    with Reference(linear, tolerance=1e-10) as reference:
-        reading = reference.apply(
-            [column for column, _ in changes], [amount for _, amount in changes]
-        )
+def _values(linear: Linearisation, state: Equations) -> Reals:
+    """All the outputs in another state, joined."""
+    quantities = choose_outputs(linear.outputs, linear.options["regulators"])
+    return _joined(
+        linear,
+        lambda of: (
+            quantities[of].derive(state, linear.outputs[of].sites).value / linear.outputs[of].size
+        ),
+    )
+
+
+def _in_opendss(changes: Changes) -> Reals:
+    with Reference(changes.linear, tolerance=1e-10) as reference:
+        reading = reference.apply(changes.columns, changes.amounts)
         if np.isnan(reading).any():
             raise NoSolutionError("OpenDSS finds no solution after these changes")
-        for name, table in tables.items():
-            table["opendss"] = reference.values(name, reading)
-            if name == "va":  # on the same side of ±180° as ours
-                table["opendss"] += 360 * ((table["before"] - table["opendss"]) / 360).round()
-            table["error"] = table["after"] - table["opendss"]
+        return _joined(changes.linear, lambda of: reference.values(of, reading))
+
+
+def _joined(linear: Linearisation, read: Callable[[str], Reals]) -> Reals:
+    """Each output in turn, with angles on the same side of ±180° as they were."""
+    values = {of: read(of) for of in linear.outputs}
+    if "va" in values:
+        values["va"] = values["va"] + 360 * np.round(
+            (linear.outputs["va"].value - values["va"]) / 360
+        )
+    return np.concatenate(list(values.values()))
+
+
+def _about_taps(changes: Changes, state: Equations) -> Iterator[WarningText]:
+    taps, ideal = state.network.taps, changes.linear.ideal
+    position, reach = (pd.Series(each, taps.labels) for each in (taps.position, reach_of(taps)))
+    yield from taps_out_of_range(position[changes.steps != 0].to_dict(), reach.to_dict())
+    if ideal:
+        controls, voltage = state.network.regulators, state.point.voltage
+        ended = np.abs(taps.position) > reach_of(taps) - 1e-6
+        words = "reaches the end of the tap's range, and is held there"
+        yield from about(
+            controls.names[ideal.control[ended[ideal.tap]]], "regulator-at-limit", words
+        )
+        turns = controls.demand(taps, voltage, state.conductor_currents).turn_delay < np.inf
+        words = "the flow turns round, but an ideal regulator keeps to its present settings"
+        yield from about(controls.names[turns], "regulator-turns", words)
+
+
+def _about_errors(
+    linear: Linearisation, table: pd.DataFrame, estimate: pd.Series
+) -> Iterator[WarningText]:
+    lost = [f"{name} at {label}" for name, label in table.index[table["after"].isna()]]
+    yield from about(lost, "undefined", "a magnitude is zero, and has no derivative")
+    large = []
+    sizes = table.assign(error=estimate).abs().groupby("output", sort=False).max()
+    for name, size in sizes.to_dict("index").items():
+        allowed = min(_LARGE * size["change"], _LARGE_PU if name in _VOLTAGES else np.inf)
+        if size["error"] > max(allowed, _NEGLIGIBLE * max(size["before"], 1)):
+            large.append(f"{name} by {size['error']:.2g} {linear.outputs[str(name)].unit}")
+    if large:
+        words = f"the change is large for a linear prediction, which may miss {', '.join(large)}"
+        yield WarningText("large-error", f"{words}. Solve it with --exact, or exact=True")

@@ -8,11 +8,22 @@ import numpy as np
 import pandas as pd
 
 from dsstools import io
-from dsstools.errors import InputError, listing
+from dsstools.errors import InputError, WarningText, about, did_you_mean, listing, warn
+from dsstools.feeder.names import by_name, device_places
 from dsstools.io.result import Folder, Result
 from dsstools.model.algebra import Reals
+from dsstools.model.elements import WOUND
 from dsstools.parallel import Progress
 from dsstools.sensitivity.linearisation import Linearisation, matrix_name
+from dsstools.sensitivity.whatif import (
+    named_changes,
+    negative_magnitudes,
+    reach_of,
+    taps_out_of_range,
+)
+
+# Parts of an output's largest value. Losses that change by a part x are too low by x²/4 or more.
+_LARGE_CHANGE = {"vm": 0.05, "vll": 0.05, "vln": 0.05, "vuf": 0.5, "im": 0.3, "loss": 0.2}
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -54,24 +65,56 @@ class Sensitivities(Result, Mapping[str, pd.DataFrame]):
     def predict(self, **changes: Mapping[str, float]) -> pd.DataFrame:
         """The outputs after changes in the inputs, to first order.
 
+        It warns of a magnitude below zero, a tap beyond its range, and a change so large that
+        the slopes mislead. `dsstools.predict` does better there, since it has the circuit.
+
         Args:
             changes: For each input, the change at each of its labels, in the matrices' units:
                 `predict(p={"671.1": 100}, tap={"reg1": -1})`.
 
         Returns:
             The columns `before`, `change` and `after`, indexed by output and label.
+
+        Example:
+            >>> import dsstools
+            >>> result = dsstools.sensitivities(dsstools.load("ieee13"))
+            >>> print(f"{result.predict(p={'675.1': 100}).change['vm', '675.1']:.4f} pu")
+            0.0079 pu
         """
         before = self.operating_point["value"]
         change = pd.Series(0.0, before.index)
-        for wrt, amounts in changes.items():
+        steps: dict[str, float] = {}
+        for wrt, given in changes.items():
             if wrt not in self.manifest["inputs"]:
                 raise InputError(
                     f"this result has no input {wrt!r}: it has {listing(self.manifest['inputs'])}"
                 )
             frames = [self[matrix_name(of, wrt)] for of in self.manifest["outputs"]]
-            labels, values = _checked(wrt, amounts, frames[0].columns)
-            change += np.concatenate([frame[labels].to_numpy() @ values for frame in frames])
-        return pd.DataFrame({"before": before, "change": change, "after": before + change})
+            amounts = _columns(wrt, given, frames[0].columns)
+            change += np.concatenate(
+                [frame[amounts.index].to_numpy() @ amounts.to_numpy() for frame in frames]
+            )
+            steps = amounts.to_dict() if wrt == "tap" else steps
+        table = pd.DataFrame({"before": before, "change": change, "after": before + change})
+        warn(
+            [
+                *negative_magnitudes(table),
+                *self._beyond_range(steps, change),
+                *_large_changes(table),
+            ]
+        )
+        return table
+
+    def _beyond_range(self, steps: dict[str, float], change: pd.Series) -> list[WarningText]:
+        """Of the taps that were moved by hand, or that are outputs."""
+        ranges = self.manifest.get("tap_ranges", {})  # An early result has none.
+        steps = steps | {
+            label: x for (of, label), x in change.to_dict().items() if of == "tap" and x
+        }
+        after = {
+            name: each["position"] + steps[name] for name, each in ranges.items() if name in steps
+        }
+        return taps_out_of_range(after, {name: each["reach"] for name, each in ranges.items()})
 
     def summary(self) -> pd.DataFrame:
         """Each matrix's shape and unit, and its largest entry with that entry's labels."""
@@ -117,6 +160,7 @@ def label_result(linear: Linearisation, matrices: Mapping[str, Reals]) -> Sensit
         **linear.options,
         "outputs": {of: output.unit for of, output in outputs.items()},
         "inputs": {wrt: cause.unit for wrt, cause in linear.inputs.items()},
+        "tap_ranges": _tap_ranges(linear),
         "matrix_units": {
             matrix_name(of, wrt): f"{output.unit}/{cause.unit}"
             for of, output in outputs.items()
@@ -155,17 +199,34 @@ def _operating_point(linear: Linearisation) -> pd.DataFrame:
     return pd.DataFrame({"value": np.concatenate([output.value for output in outputs])}, index)
 
 
-def _checked(wrt: str, amounts: Mapping[str, float], known: pd.Index) -> tuple[list[str], Reals]:
-    given = dict(amounts)
-    labels = [str(label).strip().lower() for label in given]
-    if unknown := [label for label in labels if label not in known]:
-        raise InputError(
-            f"{wrt} has no column {listing(unknown)}. It has {listing(known) or 'none'}"
-        )
-    values = pd.to_numeric(pd.Series(list(given.values())), errors="coerce").to_numpy(float)
-    if not np.isfinite(values).all():
-        raise InputError(f"a change in {wrt} is not a finite number")
-    return labels, values
+def _tap_ranges(linear: Linearisation) -> dict[str, dict[str, float]]:
+    """The position and the reach, in steps, of each tap that is a row or a column."""
+    taps = linear.feeder.network.taps
+    position, reach = taps.position.tolist(), reach_of(taps).tolist()
+    shown = (k for name, side in linear.sides if name == "tap" for k in side.sites.index)
+    return {taps.labels[k]: {"position": position[k], "reach": reach[k]} for k in shown}
+
+
+def _columns(wrt: str, given: object, known: pd.Index) -> pd.Series:
+    """Changes by the labels of their columns. A device or a tap may go without its class."""
+    changes, place = named_changes(wrt, given), {label: k for k, label in enumerate(known)}
+    if known.name == "device":
+        place = device_places(known, tuple({label.partition(".")[0] for label in known}))
+    elif known.name == "tap":
+        place |= {f"{kind}.{label}": k for label, k in place.items() for kind in WOUND}
+    if unknown := [name for name in changes if name not in place]:
+        hint = did_you_mean(unknown[0], known) or f". It has {listing(known) or 'none'}"
+        raise InputError(f"{wrt} has no column {listing(unknown)}{hint}")
+    index, amounts = by_name(wrt, changes, place, "column")
+    return pd.Series(amounts, known[index], dtype=float)
+
+
+def _large_changes(table: pd.DataFrame) -> list[WarningText]:
+    """With no circuit to try it on, a prediction is judged by how far it goes."""
+    sizes = table.abs().groupby("output", sort=False).max()
+    large = sizes.index[sizes["change"] > sizes["before"] * sizes.index.map(_LARGE_CHANGE)]
+    words = "the change is too large for a slope alone. dsstools.predict estimates its own error"
+    return about(large, "large-change", words)
 
 
 def _describe(frame: pd.DataFrame, unit: str) -> dict[str, Any]:

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import dsstools
+from tests.circuits import feeder_of, line_with
 
 
 @pytest.fixture(scope="module")
@@ -69,3 +70,89 @@ def test_the_command_prints_and_saves(cli, tmp_path):
     assert "worst error" in cli(*arguments).out
     printed = json.loads(cli(*arguments, "--json").out)
     assert [row["after"] for row in printed["table"]] == list(dsstools.read(tmp_path).table.after)
+
+
+@pytest.fixture(scope="module")
+def ieee123():
+    return dsstools.load("ieee123")
+
+
+def codes(result):
+    return {warning.code for warning in result.warnings}
+
+
+@pytest.mark.filterwarnings("ignore::dsstools.FeederWarning")
+@pytest.mark.parametrize(("bus", "kw"), [("76", 2000), ("48", 1000), ("300", 1500)])
+def test_losses_hold_for_a_large_change_and_the_error_is_known(ieee123, bus, kw):
+    result = dsstools.predict(ieee123, p={bus: kw}, of="loss,vm,im,pflow,vuf", check=True)
+    loss = result.table.loc["loss", "total"]
+    assert loss.after == pytest.approx(loss.opendss, rel=0.15)
+    worst = result.to_frame().abs().groupby("output").max()
+    np.testing.assert_allclose(worst.estimated_error, worst.error, rtol=0.3)
+
+
+@pytest.mark.filterwarnings("ignore::dsstools.FeederWarning")
+@pytest.mark.parametrize("of", ["loss", "pflow", "qsource", "im"])
+def test_flows_through_a_moved_tap_are_right_to_first_order(ieee13, of):
+    def error(part):
+        changes = {"p": {"675": 200 * part}, "tap": {"reg1": -0.4 * part}, "of": of}
+        result, exact = (dsstools.predict(ieee13, exact=x, **changes) for x in (False, True))
+        missed = result.table.after - exact.table.after
+        assert (result.estimated_error - missed).abs().max() < 0.02 * missed.abs().max()
+        return missed.abs().max()
+
+    assert error(1) / error(0.5) == pytest.approx(4, rel=0.1)
+
+
+@pytest.mark.parametrize("controls", ["active", "frozen"])
+def test_exact_is_what_opendss_gives(controls):
+    pv = "New PVSystem.u bus1=end kV=12.47 Pmpp=500 kVA=600\nNew InvControl.c vvc_curve1=vv"
+    changes = {"p": {"end": 900, "load.mid": -50, "mid.2": 80}, "q": {"end.1.3": 120}}
+    result = dsstools.predict(
+        feeder_of(line_with(pv)), of="all", exact=True, check=True, controls=controls, **changes
+    )
+    assert result.table.error["vm"].abs().max() < 1e-8
+    assert result.table.error.abs().max() < 1e-3
+    assert not result.estimated_error.any()
+
+
+@pytest.mark.parametrize("exact", [False, True])
+def test_a_tap_beyond_its_range_is_named(ieee13, exact):
+    with pytest.warns(dsstools.FeederWarning) as caught:
+        dsstools.predict(ieee13, tap={"Transformer.reg1:2": 100 - 90 * exact}, exact=exact)
+    assert any("reg1 at +1" in str(each.message) for each in caught)
+
+
+def test_a_large_error_is_warned_of(ieee13):
+    with pytest.warns(dsstools.FeederWarning, match="may miss vm by"):
+        assert "large-error" in codes(dsstools.predict(ieee13, p={"675": -4000}, of="vm"))
+
+
+def test_no_solution_is_an_error_when_exact(ieee13):
+    with pytest.raises(dsstools.NoSolutionError, match="more than the network can carry"):
+        dsstools.predict(ieee13, p={"675": -1e5}, exact=True)
+
+
+def test_an_ideal_regulator_stops_at_the_end_of_its_range(ieee13):
+    with pytest.warns(dsstools.FeederWarning):
+        result = dsstools.predict(ieee13, q={"675.1": -1200}, of="tap", regulators="ideal")
+    assert "regulator-at-limit" in codes(result)
+    assert result.table.after["tap", "reg1"] == 16
+
+
+def test_matrices_warn_where_they_mislead(ieee123):
+    result = dsstools.sensitivities(ieee123, of="loss,vm", wrt="pbus,tap", inject="76")
+    for changes, code in (
+        ({"pbus": {"76": 2000}}, "negative"),
+        ({"pbus": {"76": 1000}}, "large-change"),
+        ({"tap": {"Transformer.reg1a": 11}}, "tap-range"),
+    ):
+        with pytest.warns(dsstools.FeederWarning) as caught:
+            result.predict(**changes)
+        assert code in {each.message.code for each in caught}
+
+
+def test_the_estimated_error_is_saved(ieee13, tmp_path):
+    result = dsstools.predict(ieee13, p={"675.1": 100})
+    result.save(tmp_path)
+    assert dsstools.read(tmp_path).estimated_error.equals(result.estimated_error)

@@ -25,12 +25,13 @@ def predict(
     observe: o.Observe = None,
     controls: o.Controls = "active",
     regulators: o.Regulators = "hold",
+    exact: Annotated[bool, Option("--exact", help="Solve with our own load flow.")] = False,
     check: Annotated[bool, Option("--check", help="Set OpenDSS's answer beside ours.")] = False,
     out: o.MaybeOut = None,
     json: o.Json = False,
     loading: o.Loading,
 ) -> None:
-    """Predict voltages and currents after changes in P, Q and taps.
+    """Predict voltages, currents and losses after changes in P, Q and taps.
 
     It prints the largest changes, or all that --observe names. --out saves prediction.csv.
 
@@ -45,18 +46,22 @@ def predict(
         observe=observe,
         controls=controls,
         regulators=regulators,  # type: ignore[arg-type]
+        exact=exact,
         check=check,
     )
     if out:
         result.save(out)
+    whole = result.table if exact else result.to_frame()
     if json:
-        print_json({**result.manifest, "table": result.table})
+        print_json({**result.manifest, "table": whole})
         return
-    for name, table in result.table.groupby("output", sort=False):
+    for name, table in whole.groupby("output", sort=False):
         shown = table if observe else table.loc[table["change"].abs().nlargest(_SHOWN).index]
         title = f"{name} in {result.manifest['outputs'][name]}"
         if len(shown) < len(table):
             title += f", the {len(shown)} largest changes of {len(table)}"
+        if not (exact or check):
+            title += f"; the worst error is about {table['estimated_error'].abs().max():.2g}"
         if check:
             title += f"; the worst error of all is {table['error'].abs().max():.2g}"
         print(title)
