@@ -78,17 +78,24 @@ class Equations:
     @cached_property
     def devices_by_voltage(self) -> sparse.csr_array:
         """The devices' part of ∂F/∂V."""
-        branches = self.network.devices.branches
-        current = self.flow.by_voltage() @ branches.real_sensing
+        return -(self.network.devices.branches.real_scatter @ self.injected_by_voltage())
+
+    def injected_by_voltage(self) -> sparse.csr_array:
+        """∂i/∂V, for the current i that each branch injects."""
+        current = self.flow.by_voltage() @ self.network.devices.branches.real_sensing
         for response, reading in zip(self.network.responses, self._readings, strict=True):
             slope = response.slope(reading, self.point.power[..., response.device], dm=1)
             power = along(slope).T @ response.monitors.by_voltage(self.point.voltage)
             current += self.flow.by_nominal() @ (response.real_shares @ power)
-        return -(branches.real_scatter @ current)
+        return current
 
     @cached_property
     def by_power(self) -> sparse.csr_array:
         """∂F/∂(power asked): columns 2k and 2k + 1 are device k's, per W and per var."""
+        return -(self.network.devices.branches.real_scatter @ self.injected_by_power())
+
+    def injected_by_power(self) -> sparse.csr_array:
+        """∂i/∂(power asked)."""
         branches, count = self.network.devices.branches, self.point.power.shape[-1]
         nominal = real_form(diagonal(self._direct_share) @ selector(branches.device, count))
         for response, reading in zip(self.network.responses, self._readings, strict=True):
@@ -96,7 +103,7 @@ class Equations:
             by_p, by_q = (response.slope(reading, asked, ds=ds) for ds in (1, 1j))
             local = widely_linear((by_p - 1j * by_q) / 2, (by_p + 1j * by_q) / 2)
             nominal += response.real_shares @ local @ real_form(selector(response.device, count))
-        return -(branches.real_scatter @ self.flow.by_nominal() @ nominal)
+        return self.flow.by_nominal() @ nominal
 
     @cached_property
     def by_current(self) -> sparse.csr_array:
