@@ -64,9 +64,8 @@ def build_circuit(snapshot: Snapshot, *, hold_unsupported: bool = False) -> Extr
     network, point, stuck = _close_loops(snapshot, network, present)
     if stuck and not hold_unsupported:
         raise InputError(
-            f"the output of {listing(stuck)} is not the steady state of its control. It may depend "
-            "on earlier time steps (DRC, hysteresis, a filter or a rate limit), or on two controls "
-            f"at once.\n{_HOLD.format('P and Q')}"
+            f"the output of {listing(stuck)} is not the steady state of its control. Do two "
+            f"controls list it?\n{_HOLD.format('P and Q')}"
         )
     dispatchers = [name for kind in DISPATCHERS for name in snapshot.tables[kind].names]
     warnings = (
@@ -75,6 +74,14 @@ def build_circuit(snapshot: Snapshot, *, hold_unsupported: bool = False) -> Extr
         *about(dispatchers, "held-dispatch", "dispatch is held still, like the taps", 6),
     )
     return ExtractedModel(network, point, warnings)
+
+
+def unchecked_model(snapshot: Snapshot) -> tuple[Network, OperatingPoint]:
+    """The power flow between two rounds of the controls, at voltages that need be no solution."""
+    buses, nodes, snapshot = _energised(snapshot)
+    network, point, _ = _open_loop(snapshot, buses, nodes, [])
+    pv = _pv_buses(_generator_pv_buses(snapshot, network), network.size)
+    return replace(network, pv_buses=pv), replace(point, regulating=np.zeros(len(pv.device), bool))
 
 
 def _energised(snapshot: Snapshot) -> tuple[Buses, Nodes, Snapshot]:
@@ -145,20 +152,16 @@ def _close_loops(
     """Add the continuous controls, and name the devices whose present power they do not explain."""
     devices, voltage = network.devices, present.voltage
     units, pv_buses = read_controls(snapshot, network.nodes, devices, present.power)
-    generators = snapshot.tables["generator"]
-    generators = generators.where(np.isin(generators.names, devices.names))
-    if not snapshot.conditions["loads_as_admittances"]:
-        device = np.flatnonzero(np.isin(devices.names, generators.names))
-        pv_buses += generator_pv_buses(generators, device, devices.branches)
-    stuck: list[int] = []
-    if units:
-        point = replace(present, power=_asked(units, present.power))
-        wrong = off_curve(build_inverters(units, devices, network.size), point, present.power)
-        stuck = [unit.device for unit, is_wrong in zip(units, wrong, strict=True) if is_wrong]
-        units = [unit for unit, is_wrong in zip(units, wrong, strict=True) if not is_wrong]
-    if units:
-        inverters = build_inverters(units, devices, network.size)
-        network = replace(network, responses=(*network.responses, inverters))
+    pv_buses += _generator_pv_buses(snapshot, network)
+    point = replace(present, power=_asked(units, present.power))
+    stuck = [
+        device
+        for inverters in build_inverters(units, devices, network.size)
+        for device in inverters.device[off_curve(inverters, point, present.power)]
+    ]
+    units = [unit for unit in units if unit.device not in stuck]
+    inverters = build_inverters(units, devices, network.size)
+    network = replace(network, responses=(*network.responses, *inverters))
     pv = _pv_buses(pv_buses, network.size)
     var = present.power[pv.device].imag
     margin = 1e-7 * (pv.highest_var - pv.lowest_var)
@@ -172,12 +175,18 @@ def _close_loops(
 
 
 def _asked(units: list[InverterSettings], present: Complexes) -> Complexes:
-    """A controlled unit is asked for all the watts it has, and for the vars that no curve sets."""
     asked = present.copy()
-    for unit in units:
-        set_by_control = unit.volt_var or unit.vars_per_watt
-        asked[unit.device] = unit.available + 1j * (0 if set_by_control else unit.present.imag)
+    asked[[unit.device for unit in units]] = [unit.asked for unit in units]
     return asked
+
+
+def _generator_pv_buses(snapshot: Snapshot, network: Network) -> list[PVBusSettings]:
+    if snapshot.conditions["loads_as_admittances"]:
+        return []
+    devices, generators = network.devices, snapshot.tables["generator"]
+    generators = generators.where(np.isin(generators.names, devices.names))
+    device = np.flatnonzero(np.isin(devices.names, generators.names))
+    return generator_pv_buses(generators, device, devices.branches)
 
 
 def _pv_buses(pv_buses: list[PVBusSettings], node_count: int) -> PVBuses:

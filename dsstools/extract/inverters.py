@@ -1,22 +1,23 @@
 """InvControl and ExpControl, as settings of the PV systems and storage units that they control."""
 
-from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field, fields
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from dsstools.errors import InputError
+from dsstools.extract import history
 from dsstools.extract.monitors import MonitoredVoltages, Signal, build_monitors, equal_shares
 from dsstools.extract.snapshot import Snapshot, Table, numbers_in, words_in
 from dsstools.model.algebra import Complexes
 from dsstools.model.controls import HIGHEST, LOWEST, MEAN
 from dsstools.model.devices import Devices
-from dsstools.model.inverters import Curve, Curves, Inverters
+from dsstools.model.inverters import Curve, Curves, Inverters, WattFollowers
 from dsstools.model.network import Nodes
 
+_TIME_CONSTANTS = 2.3026  # in an ExpControl's response time
 _RULES = {"avg": MEAN, "max": HIGHEST, "min": LOWEST}
-_UNSET_VREG, _LATCHED_VREG = 9999, 0.01
 
 
 class PVBusSettings(NamedTuple):
@@ -49,52 +50,61 @@ class InverterSettings:
     watt_base: float = 0.0
     volt_var: Curve | None = None
     var_base: tuple[float, float] = (0.0, 0.0)
+    watt_curve: Curve | None = None  # This and the rest are those of `WattFollowers`.
+    watt_scale: float = 0.0
+    sets_pf: bool = False
+    pf_priority: bool = False
+
+    @property
+    def asked(self) -> complex:
+        """It is asked for all the watts it has, and for the vars that no curve sets."""
+        set_by_control = self.volt_var or self.vars_per_watt
+        return self.available + 1j * (0 if set_by_control else self.present.imag)
 
 
 def read_controls(
     snapshot: Snapshot, nodes: Nodes, devices: Devices, power: Complexes
 ) -> tuple[list[InverterSettings], list[PVBusSettings]]:
-    """The units that follow a curve of voltage, and those that hold a voltage.
-
-    The other modes do not depend on voltage, so their units keep their present power.
-    """
+    """The units that follow a curve, and those that hold a voltage."""
     controls = [snapshot.tables["invcontrol"], snapshot.tables["expcontrol"]]
     if not snapshot.conditions["controls_act"] or not any(map(len, controls)):
         return [], []
     units = dict(_units(snapshot, devices, power))
     pv_buses = []
-    for control in _rows(controls[0]):
-        mode = control["CombiMode"] or control["Mode"]
-        for unit in _listed(units, words_in(control["DERList"])):
-            if mode in ("voltvar", "vv_vw", "vv_drc"):
-                _follow_volt_var(unit, control, snapshot.curves)
-            if mode in ("voltwatt", "vv_vw"):
-                _follow_volt_watt(unit, control, snapshot.curves)
-            if mode in ("voltvar", "voltwatt", "vv_vw", "vv_drc", "avr"):
-                unit.monitored = _monitored(unit, control, snapshot)
-            if mode == "avr":
-                pv_buses.append(_hold_voltage(unit, control))
-    for control in _rows(controls[1]):
-        names = [f"pvsystem.{name}" for name in words_in(control["PVSystemList"])]
-        for unit in _listed(units, names):
-            _follow_slope(unit, control, nodes, snapshot.voltage)
+    for unit, control in _controlled(units, controls[0]):
+        mode = control["Mode"] or control["CombiMode"]
+        if not mode or mode == "gfm" or (control["Mode"] and control["CombiMode"]):
+            continue  # Given both, the engine obeys neither.
+        unit.monitored = _monitored(unit, control, snapshot)
+        if mode == "avr":
+            pv_buses.append(_hold_voltage(unit, control))
+        else:
+            for follow in _FOLLOWERS[mode]:
+                follow(unit, control, snapshot)
+    for unit, control in _controlled(units, controls[1]):
+        _follow_slope(unit, control, nodes)
     return [unit for unit in units.values() if unit.volt_var or unit.volt_watt], pv_buses
 
 
 def build_inverters(
     units: Sequence[InverterSettings], devices: Devices, node_count: int
-) -> Inverters:
-    """The units as arrays."""
-    plain = "rating most_watts watt_priority watt_base var_base var_limit no_vars_below"
-    plain += " full_vars_above vars_per_watt device"
-    arrays = {name: np.array([getattr(unit, name) for unit in units]) for name in plain.split()}
-    return Inverters(
-        shares=equal_shares(devices.branches, arrays["device"]),
-        monitors=build_monitors([unit.monitored for unit in units], node_count),
-        volt_watt=Curves.of([unit.volt_watt for unit in units]),
-        volt_var=Curves.of([unit.volt_var for unit in units]),
-        **arrays,
-    )
+) -> list[Inverters]:
+    """The units as arrays: those that follow a voltage, then those that follow their watts."""
+    built = []
+    for kind in (Inverters, WattFollowers):
+        own = [unit for unit in units if bool(unit.watt_curve) == (kind is WattFollowers)]
+        if not own:
+            continue
+        arrays: dict[str, Any] = {
+            "shares": equal_shares(devices.branches, np.array([unit.device for unit in own])),
+            "monitors": build_monitors([unit.monitored for unit in own], node_count),
+        }
+        for part in fields(kind):
+            if part.name not in arrays:
+                values = [getattr(unit, part.name) for unit in own]
+                arrays[part.name] = Curves.of(values) if part.type is Curves else np.array(values)
+        built.append(kind(**arrays))
+    return built
 
 
 def _units(
@@ -143,20 +153,67 @@ def _unit(
     )
 
 
-def _follow_volt_var(
-    unit: InverterSettings, control: dict[str, Any], curves: Mapping[str, Curve]
-) -> None:
-    unit.volt_var, unit.vars_per_watt = curves[control["VVC_Curve1"]], 0.0
+def _follow_volt_var(unit: InverterSettings, control: dict[str, Any], snapshot: Snapshot) -> None:
+    """Volt-var, DRC, or their sum."""
+    curve, base_v = history.constant(0), unit.properties["base_v"]
+    if control["Mode"] != "dynamicreaccurr":
+        curve = snapshot.curves[control["VVC_Curve1"]]
+        if control["Hysteresis_Offset"]:
+            m = build_monitors([unit.monitored], len(snapshot.voltage)).read(snapshot.voltage)[0]
+            curve = history.with_hysteresis(curve, control, base_v, m)
+        else:
+            curve = history.referred(curve, control, base_v)
+    if control["Mode"] == "dynamicreaccurr" or control["CombiMode"] == "vv_drc":
+        curve = history.with_reactive_current(curve, control, base_v)
+    _set_vars(unit, control, history.slowed(curve, control, control["prior_vars"]))
+
+
+def _set_vars(unit: InverterSettings, control: dict[str, Any], volt_var: Curve) -> None:
+    unit.volt_var, unit.vars_per_watt = volt_var, 0.0
     spare = control["RefReactivePower"] == "varaval"
     unit.var_base = (np.nan, np.nan) if spare else unit.var_limit
 
 
-def _follow_volt_watt(
-    unit: InverterSettings, control: dict[str, Any], curves: Mapping[str, Curve]
+def _follow_watt_pf(unit: InverterSettings, control: dict[str, Any], snapshot: Snapshot) -> None:
+    _follow_watts(unit, control, snapshot.curves[control["WattPF_Curve"]], unit.properties["watts"])
+    unit.sets_pf, unit.pf_priority = True, bool(unit.properties["PFPriority"])
+
+
+def _follow_watt_var(unit: InverterSettings, control: dict[str, Any], snapshot: Snapshot) -> None:
+    """A PV system goes along its curve until that meets the var limit or the kVA circle."""
+    base = min(unit.rating, unit.properties["watts"])
+    curve = snapshot.curves[control["WattVar_Curve"]]
+    _follow_watts(unit, control, curve, base)
+    if not unit.watt_scale:
+        return
+    if 0 < unit.present.real < min(unit.available, base) * (1 - 1e-12):
+        unit.most_watts = unit.present.real
+    else:
+        watts = np.linspace(0, base, 100_001)
+        demand = history.value_at(curve, watts / base)
+        limit = np.where(demand < 0, *unit.var_limit)
+        spare = np.sqrt(unit.rating**2 - watts**2)
+        vars_ = np.abs(demand) * (spare if np.isnan(unit.var_base[0]) else limit)
+        stops = (watts > unit.present.real) & ((vars_ >= limit) | (vars_ > spare))
+        unit.most_watts = watts[stops].min(initial=base)
+    if unit.most_watts < base:
+        unit.watt_curve = history.until(unit.watt_curve or curve, unit.most_watts)
+
+
+def _follow_watts(
+    unit: InverterSettings, control: dict[str, Any], curve: Curve, base: float
 ) -> None:
+    _set_vars(unit, control, history.constant(0))
+    unit.watt_curve = [x * base for x in curve[0]], curve[1]
+    unit.watt_scale = unit.properties.get("%Pmpp", 0) / 100  # Storage is read at 0 kW.
+
+
+def _follow_volt_watt(unit: InverterSettings, control: dict[str, Any], snapshot: Snapshot) -> None:
     state = unit.properties.get("State", 1)
     name = {1: control["VoltWatt_Curve"], -1: control["VoltWattCH_Curve"], 0: ""}[state]
-    unit.volt_watt = curves[name] if name else ([0.0], [1.0])
+    curve = snapshot.curves[name] if name else history.constant(1)
+    curve = history.referred(curve, control, unit.properties["base_v"])
+    unit.volt_watt = history.slowed(curve, control, control["prior_watts"])
     unit.watt_base = {
         "pavailablepu": np.nan,
         "pmpppu": unit.properties["watts"],
@@ -171,9 +228,7 @@ def _hold_voltage(unit: InverterSettings, control: dict[str, Any]) -> PVBusSetti
     return PVBusSettings(unit.device, unit.monitored, control["VSetPoint"], -absorb, inject)
 
 
-def _follow_slope(
-    unit: InverterSettings, control: dict[str, Any], nodes: Nodes, voltage: Complexes
-) -> None:
+def _follow_slope(unit: InverterSettings, control: dict[str, Any], nodes: Nodes) -> None:
     """ExpControl: Q = kVA·[bias − slope·(m − Vreg)], with m on the bus's base."""
     own = unit.properties["nodes"]
     base_v = nodes.base_v[own.max()]
@@ -190,23 +245,18 @@ def _follow_slope(
     ):
         # Once vars have pushed the watts down, the engine takes those vars for all that there are.
         unit.var_limit, unit.watt_priority = (abs(unit.present.imag),) * 2, False
-    centre, slope = _set_voltage(unit, control, np.abs(voltage[own]).mean() / base_v)
-    unit.volt_var = ([centre, centre + 1], [control["QBias"], control["QBias"] - slope])
-
-
-def _set_voltage(unit: InverterSettings, control: dict[str, Any], m: float) -> tuple[float, float]:
-    """An ExpControl's present Vreg, which the engine moves and does not show, and its slope."""
-    given, slope = control["VReg"], control["Slope"]
-    if given <= 0 or not slope:  # Vreg follows m, which cancels the slope.
-        return m, 0
-    if unit.properties["Vreg"] != _UNSET_VREG:  # It has drifted over time steps.
-        return unit.properties["Vreg"], slope
-    if given != _LATCHED_VREG:
-        return given, slope
-    # It followed m until one unit left the range, and then stayed where it was.
-    if np.isclose(abs(unit.present.imag), unit.var_limit[int(unit.present.imag > 0)]):
-        return control["VRegMax" if unit.present.imag > 0 else "VRegMin"], slope
-    return m + (unit.present.imag / unit.rating - control["QBias"]) / slope, slope
+    # With no Vreg given, and no delays, Vreg follows m, which cancels the slope.
+    slope = control["Slope"] * (control["VReg"] > 0 or control["delays"])
+    centre, bias = control["vreg"], control["QBias"]
+    unit.volt_var = [centre, centre + 1], [bias, bias - slope]
+    if control["delays"] and control["TResponse"] > 0:
+        spare = np.sqrt(max(unit.rating**2 - unit.present.real**2, 0))
+        limits = np.minimum(unit.var_limit, spare if unit.watt_priority else np.inf) / unit.rating
+        unit.volt_var = history.filtered(
+            history.clipped(unit.volt_var, -limits[0], limits[1]),
+            1000 * control["prior_kvar"] / unit.rating,
+            _TIME_CONSTANTS * control["step_seconds"] / control["TResponse"],
+        )
 
 
 def _monitored(
@@ -236,10 +286,27 @@ def _remote(name: str, base_v: float, snapshot: Snapshot) -> Signal:
     return Signal(node, base_v, *other) if len(other) == 1 else Signal(node, base_v)
 
 
-def _listed(units: dict[str, InverterSettings], names: Sequence[str]) -> list[InverterSettings]:
-    return [units[name] for name in names if name in units]
+def _controlled(
+    units: dict[str, InverterSettings], controls: Table
+) -> Iterator[tuple[InverterSettings, dict[str, Any]]]:
+    """Each unit of each control, with the control's properties and its history of that unit."""
+    for control in _rows(controls):
+        for name, remembered in control["history"].items():
+            if name in units:
+                yield units[name], control | remembered
 
 
 def _rows(table: Table) -> list[dict[str, Any]]:
     columns = {"name": table.names, **table.properties}
     return [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
+
+
+_FOLLOWERS = {
+    "voltvar": [_follow_volt_var],
+    "dynamicreaccurr": [_follow_volt_var],
+    "vv_drc": [_follow_volt_var],
+    "voltwatt": [_follow_volt_watt],
+    "vv_vw": [_follow_volt_var, _follow_volt_watt],
+    "wattpf": [_follow_watt_pf],
+    "wattvar": [_follow_watt_var],
+}

@@ -8,6 +8,7 @@ from dsstools.errors import WarningText, about, listing
 from dsstools.extract.snapshot import Snapshot
 from dsstools.model.algebra import Names
 from dsstools.model.corners import on_corners
+from dsstools.model.floating import wired_to_missing_ground
 from dsstools.model.inverters import Inverters
 from dsstools.model.network import Network, OperatingPoint
 
@@ -16,7 +17,7 @@ _ROOT_3 = np.sqrt(3)
 
 def circuit_warnings(network: Network, snapshot: Snapshot) -> list[WarningText]:
     """A line for each kind of fault that holds at any operating point."""
-    lines = snapshot.tables["line"]
+    lines, controls = snapshot.tables["line"], snapshot.tables["invcontrol"]
     frequency = snapshot.conditions["frequency_hz"]
     other = lines["BaseFreq"] != frequency
     given = listing(f"{hertz:g}" for hertz in np.unique(lines["BaseFreq"][other]))
@@ -26,6 +27,19 @@ def circuit_warnings(network: Network, snapshot: Snapshot) -> list[WarningText]:
             "floating",
             "floating, with no path to ground: a node-to-ground injection has no practical "
             "meaning there, so use the inputs pbus or ppair and the output vll",
+        ),
+        (
+            network.devices.names[
+                wired_to_missing_ground(network.elements, network.taps, network.devices.branches)
+            ],
+            "wye-on-ungrounded",
+            "wired to ground (wye) behind an ungrounded winding, so these devices alone set the "
+            "voltages to ground there: use conn=delta, or ground the winding",
+        ),
+        (
+            controls.names[(controls["Mode"] != "") & (controls["CombiMode"] != "")],
+            "idle-control",
+            "it has both a Mode and a CombiMode, so OpenDSS obeys neither: give only one",
         ),
         (
             lines.names[other],
@@ -95,7 +109,7 @@ def _off_by_root_3(per_unit: np.ndarray) -> np.ndarray:
 
 def _without_vars(network: Network, point: OperatingPoint) -> Names:
     full = [np.zeros(0, int)]
-    for units in (r for r in network.responses if isinstance(r, Inverters)):
+    for units in (r for r in network.responses if type(r) is Inverters):
         watts = units.power(units.monitors.read(point.voltage), point.power[units.device]).real
         full.append(units.device[np.isnan(units.var_base[:, 0]) & (np.abs(watts) >= units.rating)])
     return network.devices.names[np.concatenate(full)]

@@ -17,6 +17,22 @@ def find_floating(elements: Elements, taps: Taps, branches: Branches) -> Flags:
     Line charging and the engine's anti-float shunts do not count: they fix the voltage to ground,
     but could not carry the return current of any real injection.
     """
+    section = _sections(elements, taps, branches.ends)
+    return section[:-1] != section[GROUND]
+
+
+def wired_to_missing_ground(elements: Elements, taps: Taps, branches: Branches) -> Indices:
+    """The devices that are wired to ground behind a winding that has no other path to it."""
+    grounded = (branches.ends == GROUND).any(axis=1)
+    section = _sections(elements, taps, branches.ends[~grounded])
+    wound = np.isin(elements.kinds, WOUND)[elements.conductors.element]
+    ungrounded = np.setdiff1d(section[elements.conductors.node[wound]], section[GROUND])
+    found = grounded & np.isin(section[branches.ends.max(axis=1)], ungrounded)
+    return np.unique(branches.device[found])
+
+
+def _sections(elements: Elements, taps: Taps, more_pairs: Indices) -> Indices:
+    """The section that each node is in, and last, that of ground."""
     size = elements.admittance.shape[0]
     own = np.abs(elements.primitive.diagonal())
     earthed = np.abs(taps.shunt) > np.maximum(_ANTI_FLOAT * own, _OPEN_SIEMENS)
@@ -25,10 +41,9 @@ def find_floating(elements: Elements, taps: Taps, branches: Branches) -> Flags:
     )  # a delta winding's spare conductor has no coil
     neutrals = elements.conductors.node[earthed]
     to_ground = np.column_stack([neutrals, np.full_like(neutrals, GROUND)])
-    ends = np.concatenate([_conducting_pairs(elements), to_ground, branches.ends])
+    ends = np.concatenate([_conducting_pairs(elements), to_ground, more_pairs])
     ends = np.where(ends == GROUND, size, ends)
-    section = components(size + 1, *ends.T)
-    return section[:size] != section[size]
+    return components(size + 1, *ends.T)
 
 
 def _conducting_pairs(elements: Elements) -> Indices:

@@ -62,19 +62,22 @@ class Inverters(Response):
         sign = np.where(np.real(p) < 0, -1, 1)
         watts = self._curtailed(m, sign * p)
         spare = root(self.rating**2 - watts**2)
+        by_curve = self._vars(self.volt_var(m), spare)
+        wanted = np.where(self.volt_var.given, by_curve, q + self.vars_per_watt * sign * watts)
+        watts, reactive = self._limited(watts, wanted, spare)
+        return sign * watts, reactive
+
+    def _limited(self, watts: NDArray, wanted: NDArray, spare: NDArray) -> tuple[NDArray, NDArray]:
         ramp = least(watts / np.maximum(self.full_vars_above, 1e-30), np.ones(1))
         ramp = np.where(self.full_vars_above > 0, ramp, 1)
         ramp = ramp * (np.abs(np.real(watts)) >= self.no_vars_below)
         absorb, inject = (limit * ramp for limit in self.var_limit.T)
-        wanted = np.where(
-            self.volt_var.given, self._volt_var(m, spare), q + self.vars_per_watt * sign * watts
-        )
         reactive = clip(wanted, -absorb, inject)
         reactive = np.where(self.watt_priority, clip(reactive, -spare, spare), reactive)
         watts = np.where(
             self.watt_priority, watts, least(watts, root(self.rating**2 - reactive**2))
         )
-        return sign * least(watts, self.rating), reactive
+        return least(watts, self.rating), reactive
 
     def _curtailed(self, m: NDArray, available: NDArray) -> NDArray:
         watts = least(available, self.most_watts)
@@ -89,7 +92,34 @@ class Inverters(Response):
         follows = (self.vars_per_watt != 0) & ~self.watt_priority
         return np.where(follows, least(watts, on_circle), watts)
 
-    def _volt_var(self, m: NDArray, spare: NDArray) -> NDArray:
-        demand = clip(self.volt_var(m), -np.ones(1), np.ones(1))
+    def _vars(self, demand: NDArray, spare: NDArray) -> NDArray:
+        demand = clip(demand, -np.ones(1), np.ones(1))
         base = np.where(np.real(demand) < 0, *self.var_base.T)
         return demand * np.where(np.isnan(base), spare, base)
+
+
+@dataclass(frozen=True, eq=False)
+class WattFollowers(Inverters):
+    """Units whose vars follow their watts, by watt-var or watt-pf. Their `volt_var` is zero."""
+
+    watt_curve: Curves  # of the W: the power factor, or the part of `var_base`
+    watt_scale: Reals  # the part of the W available at which the curve is read
+    sets_pf: Flags
+    pf_priority: Flags  # at a limit the watts and the vars give way together
+
+    def output(self, m: NDArray, p: NDArray, q: NDArray) -> tuple[NDArray, NDArray]:
+        """Read the curve at the watts available, then keep within the limits."""
+        sign = np.where(np.real(p) < 0, -1, 1) * np.ones(np.shape(m))
+        watts, seen = least(sign * p, self.most_watts), sign * p * self.watt_scale
+        value = self.watt_curve(seen)
+        pf = np.where(self.sets_pf & (np.real(value) != 0), value, 1)
+        side = np.sign(np.real(pf))
+        tangent = root(1 / pf**2 - 1)
+        limit = np.where(side * sign < 0, *self.var_limit.T)
+        kept = least(self.rating * side * pf, limit / np.where(tangent != 0, tangent, 1e-30))
+        watts = np.where(self.pf_priority, least(watts, kept), watts)
+        spare = root(self.rating**2 - watts**2)
+        by_pf = side * tangent * np.where(self.pf_priority | self.watt_priority, sign * watts, seen)
+        wanted = np.where(self.sets_pf, by_pf, self._vars(value, spare))
+        watts, reactive = self._limited(watts, wanted, spare)
+        return sign * watts, reactive

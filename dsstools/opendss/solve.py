@@ -5,7 +5,7 @@ from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
-from dss import DSSException
+from dss import ControlModes, DSSException
 
 from dsstools.errors import NoSolutionError
 from dsstools.extract.snapshot import words_in
@@ -17,6 +17,13 @@ _DAMPINGS = (0.3, 0.1, 0.03)
 _MOST_EXP_SOLVES = 600
 _TOO_MANY_CONTROL_ITERATIONS = 485
 _CONTROLS_OFF = -1
+_SCALE_SPARE_VARS = ["voltvar", "dynamicreaccurr", "vv_drc"]
+
+_own_newton = [False]  # The engine's process holds one circuit at a time.
+
+
+class DivergedError(NoSolutionError):
+    """The engine's own iteration finds no solution. There may be one all the same."""
 
 
 def tighten(dss: Any, tolerance: float = 1e-10) -> None:
@@ -24,11 +31,25 @@ def tighten(dss: Any, tolerance: float = 1e-10) -> None:
     solution = dss.Solution
     solution.MaxIterations(max(solution.MaxIterations(), 500))
     solution.MaxControlIterations(max(solution.MaxControlIterations(), 1000))
-    if int(solution.ControlMode()) != _CONTROLS_OFF:
-        dss.Text.Command("set controlmode=static")  # delayed actions would wait for the clock
+    if solution.ControlMode() == ControlModes.Event:  # It and MultiRate would move the clock.
+        stop_waiting(dss)
+    elif solution.ControlMode() == ControlModes.Multirate:
+        dss.Text.Command("set controlmode=time")
     _set_tolerance(dss, tolerance)
     refresh_inverters(dss)
-    tune_pv_generators(dss)
+    if not _own_newton[0]:
+        tune_pv_generators(dss)
+
+
+def stop_waiting(dss: Any) -> None:
+    """Let controls act without their delays from now on, unless they are off."""
+    if int(dss.Solution.ControlMode()) != _CONTROLS_OFF:
+        dss.Text.Command("set controlmode=static")
+
+
+def use_own_newton(*, wanted: bool) -> None:
+    """Say whether `solve_tightly` uses our Newton solver, in place of the engine's iteration."""
+    _own_newton[:] = [wanted]
 
 
 def refresh_inverters(dss: Any) -> None:
@@ -44,14 +65,14 @@ def solve_tightly(dss: Any) -> None:
     So each failure loosens the tolerance or damps the inverters, and the new setting stays.
     """
     dampings = list(_DAMPINGS) if _has_inverter_controls(dss) else []
-    modes = ["voltvar"]
+    modes = _SCALE_SPARE_VARS
     while True:
         with _without_spare_vars(dss, modes):
             settled = _solve(dss)
         tolerance = dss.Solution.Convergence()
         if not dss.Solution.Converged():
             if tolerance >= _LOOSEST:
-                raise NoSolutionError(
+                raise DivergedError(
                     "the power flow does not converge. The load may be more than the network can "
                     "carry: check powers, lengths, units and rated voltages"
                 )
@@ -61,7 +82,7 @@ def solve_tightly(dss: Any) -> None:
         elif dampings:
             _damp(dss, dampings.pop(0))
             _set_tolerance(dss, min(10 * tolerance, _LOOSEST))
-            modes = ["voltvar", "vv_vw"]
+            modes = [*_SCALE_SPARE_VARS, "vv_vw"]
         else:
             raise NoSolutionError(
                 "the controls do not settle. A regulator's or capacitor's band may be too narrow, "
@@ -76,12 +97,7 @@ def _solve(dss: Any) -> bool:
     before, least = np.array(np.inf), np.inf
     # An ExpControl stops at 1e-4 whatever is asked, but takes one more step in each solve.
     for _ in range(_MOST_EXP_SOLVES):
-        try:
-            dss.Solution.SolveSnap()
-        except DSSException as error:
-            if error.args[0] != _TOO_MANY_CONTROL_ITERATIONS:
-                raise
-            dss.Text.Command("set maxcontroliter=1000")  # any command clears the engine's abort
+        if not _run_controls(dss):
             return False
         if units is None or not dss.Solution.Converged():
             return True
@@ -91,6 +107,21 @@ def _solve(dss: Any) -> bool:
             return True
         least = min(least, change)
     return False
+
+
+def _run_controls(dss: Any) -> bool:
+    if _own_newton[0]:
+        from dsstools.opendss.own_newton import solve_snapshot  # SciPy is slow to import.
+
+        return solve_snapshot(dss)
+    try:
+        dss.Solution.SolveSnap()
+    except DSSException as error:
+        if error.args[0] != _TOO_MANY_CONTROL_ITERATIONS:
+            raise
+        dss.Text.Command("set maxcontroliter=1000")  # any command clears the engine's abort
+        return False
+    return True
 
 
 def _set_tolerance(dss: Any, tolerance: float) -> None:

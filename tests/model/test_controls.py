@@ -174,13 +174,6 @@ def test_a_unit_on_a_corner_is_named():
     assert not any("corner" in line for line in controlled(*RESPONSIVE["both"]).warnings)
 
 
-def test_a_control_with_a_memory_is_refused_unless_held():
-    text = line_with(f"{PV} {THREE}\nNew InvControl.c {VOLT_VAR} RateofChangeMode=LPF LPFtau=10")
-    with pytest.raises(dsstools.InputError, match=r"pvsystem\.u is not the steady state"):
-        feeder_of(text)
-    assert loop_gain(feeder_of(text, hold_unsupported=True)) == 0
-
-
 def pv_bus(name, wiring="3-phase wye", limit=2000, target=1.02):
     limits = f"maxkvar={limit} minkvar=-{limit}"
     return f"New Generator.{name} {wired(wiring)} kW=300 model=3 Vpu={target} {limits}\n"

@@ -25,7 +25,8 @@ BASES = {"grid": 11, "lv": 0.4, "mid": 0.4, "end": 0.4}
     [
         "New Load.x bus1=x kV=0.4 kW=0 kvar=0",
         "New Load.x bus1=x kV=0.4 kW=5 conn=delta",
-        "New Isource.x bus1=x amps=5\nNew Load.x bus1=x kV=0.4 kW=5",
+        "New Isource.x bus1=x amps=5",
+        "New Isource.x bus1=x amps=5\nNew Load.x bus1=x kV=0.4 kW=5 conn=delta",
         "New Generator.x bus1=x kV=0.4 kW=5 model=7",
         "New Reactor.x bus1=x bus2=y r=1 x=1\nNew Monitor.x Reactor.x",
         "New Transformer.x buses=[x y] ppm=0\nNew RegControl.x transformer=x winding=2",

@@ -7,6 +7,7 @@ from dsstools.opendss.driver.changes import Change
 from dsstools.opendss.driver.edits import Edit, apply_edits, begin, hold_discrete_controls
 from dsstools.opendss.driver.trials import Detail, Trial, run_trials
 from dsstools.opendss.session import Session
+from dsstools.opendss.solve import stop_waiting
 from dsstools.script import Script
 
 
@@ -28,6 +29,8 @@ class Driver(Session):
         try:
             if hold:
                 self.call(hold_discrete_controls, freeze=hold == "all", tolerance=tolerance)
+            else:
+                self.call(stop_waiting)
             self._tolerance = self.call(begin)
         except BaseException:
             self.close()

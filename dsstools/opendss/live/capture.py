@@ -12,6 +12,7 @@ from dsstools.opendss.live.offsets import MemoryOffsets, find_offsets
 from dsstools.opendss.live.records import Record, Recorder, doubles, highest_volts, text_of
 from dsstools.opendss.live.replica import ABSENT, MATRICES, NETWORK, OPTIONS, Replica
 from dsstools.opendss.process.pool import acquire
+from dsstools.opendss.reading.history import address_of, read_history
 from dsstools.script import DEFAULT_LIMITS, Limits, Script
 from dsstools.script.policy import LIBRARY_PROPERTIES
 from dsstools.script.syntax import Parameter
@@ -107,6 +108,11 @@ def _replica(context: Any) -> Replica:
         elements=tuple(elements),
         buses=buses,
         volts=magnitudes,
+        histories={
+            record.label: read_history(address_of(item))
+            for item, record in zip(items, elements, strict=True)
+            if record.kind in ("invcontrol", "expcontrol")
+        },
     )
 
 

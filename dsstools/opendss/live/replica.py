@@ -23,6 +23,7 @@ from dsstools.opendss.live.records import (
     highest_volts,
     open_conductors,
 )
+from dsstools.opendss.reading.history import History, address_of, read_history, write_history
 from dsstools.script.syntax import Parameter, join
 
 # In an order in which none undoes another: setting the mode or the year resets the clock.
@@ -58,6 +59,7 @@ _STALE = (
     "its admittance matrix is not the one that its properties give. OpenDSS keeps the impedances "
     "of a line that it has solved when the line's geometry, or its length on one, changes"
 )
+_CHARGE = ["kwhstored", "%discharge", "%charge", "state"]
 _MOST_PASSES = 4
 _ROUND_OFF = 1e-9
 _SEPARATORS = re.compile(r"""[\s,|\[\]()"']+""")
@@ -75,6 +77,7 @@ class Replica:
     elements: tuple[Record, ...]
     buses: dict[str, tuple[float, tuple[float, float] | None]]
     volts: dict[str, float]
+    histories: dict[str, dict[str, History]]  # by control and unit
 
     def build(self, dss: Any) -> tuple[bool, set[str]]:
         recorder = Recorder(dss._api_util.ctx, self.offsets)
@@ -107,7 +110,9 @@ class Replica:
             dss.Solution.BuildYMatrix(2, True)
         for item, record in pairs:
             _prove_primitive(item, record)
-        return self._set_buses(dss)
+        bases = self._set_buses(dss)
+        self._set_histories(dss, pairs)
+        return bases
 
     def warnings(self, dss: Any) -> list[WarningText]:
         if not self.power_flow:
@@ -135,6 +140,20 @@ class Replica:
         for name in names:
             if self.options[name].lower() not in ("", "none"):
                 dss.Text.Command(join("set", [Parameter(name, self.options[name])]))
+
+    def _set_histories(self, dss: Any, pairs: list[tuple[Any, Record]]) -> None:
+        """A rolling window is copied as one sample, at its average."""
+        every = [own for units in self.histories.values() for own in units.values()]
+        if any(own.get("average_v") or own.get("drc_average_v") for own in every):
+            dss.Solution.Cleanup()  # Ending a step takes a sample, and spoils storage's charge.
+            for record in (record for _, record in pairs if record.kind == "storage"):
+                _set(dss, "edit", record, [*_CHARGE, "controlmode"])
+        for item, record in pairs:
+            if record.values["enabled"] == "Yes" and (history := self.histories.get(record.label)):
+                write_history(address_of(item), history)
+                copy = read_history(address_of(item))
+                if any(copy.get(unit, own) != own for unit, own in history.items()):
+                    raise _unfaithful(record, "the copy does not take its history")
 
     def _set_buses(self, dss: Any) -> tuple[bool, set[str]]:
         default = dss.Settings.VoltageBases()
@@ -164,7 +183,7 @@ def _define(dss: Any, verb: str, record: Record) -> None:
     elif record.kind == "swtcontrol":  # Normal reads as the last order, and so gives that again.
         names += ["state", "normal"]
     elif record.kind == "storage":
-        names += ["kwhstored", "%discharge", "%charge", "state"]
+        names += _CHARGE
     _set(dss, verb, record, names)
 
 

@@ -18,6 +18,7 @@ from dsstools.opendss.reading.objects import enabled, query
 
 _INJECTORS = ("generator", "pvsystem", "storage", "isource", "indmach012", "vccs")
 _WHOLE_MATRIX = 2
+_LEAK = 1e-13  # of an island's admittances: a smaller sum is round-off
 
 
 class Islands:
@@ -77,6 +78,14 @@ def voltage_sources(dss: Any) -> Iterator[str]:
         yield from (name for name in enabled(dss, kind) if query(dss, "controlmode") == "GFM")
 
 
+def current_sources(dss: Any) -> Iterator[str]:
+    """The same for each Isource that gives a current at the circuit's frequency."""
+    for name in enabled(dss, "isource"):
+        in_step = abs(float(query(dss, "frequency")) - dss.Solution.Frequency()) < 1e-3
+        if in_step and float(query(dss, "amps")):
+            yield name
+
+
 def _nodes(dss: Any) -> NDArray[np.intp]:
     """The active element's nodes, counted from 0, without ground."""
     nodes = np.array(dss.CktElement.NodeRef(), dtype=np.intp)
@@ -103,4 +112,11 @@ def _dead_mask(dss: Any) -> NDArray[np.bool_]:
     fed = np.zeros(count, dtype=bool)
     for _ in voltage_sources(dss):
         fed[island[_nodes(dss)]] = True
+    # A current source energises an island only if its current has a way back.
+    to_ground = np.bincount(island[rows], values.real, count) + 1j * np.bincount(
+        island[rows], values.imag, count
+    )
+    grounded = np.abs(to_ground) > _LEAK * np.bincount(island[rows], np.abs(values), count)
+    for _ in current_sources(dss):
+        fed[island[_nodes(dss)]] |= grounded[island[_nodes(dss)]].all()
     return ~fed[island]

@@ -1,5 +1,6 @@
 """From a script to its operating point: run it, complete what it leaves open, and solve."""
 
+import re
 from typing import Any
 
 from dss import SolveModes
@@ -7,11 +8,19 @@ from dss import SolveModes
 from dsstools.errors import InputError, NoSolutionError, WarningText, listing
 from dsstools.opendss.loading import bases
 from dsstools.opendss.loading.script_run import TIME_MODES, ScriptRun
+from dsstools.opendss.reading.element_class import ElementClass
 from dsstools.opendss.reading.objects import enabled, query
-from dsstools.opendss.solve import solve_tightly, tighten
+from dsstools.opendss.solve import (
+    DivergedError,
+    solve_tightly,
+    stop_waiting,
+    tighten,
+    use_own_newton,
+)
 from dsstools.script import Script
 
 _MOST_SWITCHINGS = 10
+_SOLVES_TO_CHANGE_CURVE = 2  # Hysteresis holds the vars for so many more, at the same hour.
 _MENDED = "no fitting voltage base at {buses}: used {kv} kV, from the sources and transformers"
 _DOUBTED = (
     "kept the voltage base that CalcVoltageBases picks at {buses}, though the transformers make "
@@ -25,6 +34,7 @@ def build(dss: Any, script: Script) -> tuple[tuple[WarningText, ...], tuple[str,
     """Bring the engine to the script's operating point. Gives the warnings and the dead nodes."""
     run = ScriptRun(dss, script)
     _built[:] = [run]
+    use_own_newton(wanted=False)
     run.run()
     if not dss.Basic.NumCircuits():
         raise InputError(
@@ -40,7 +50,7 @@ def build(dss: Any, script: Script) -> tuple[tuple[WarningText, ...], tuple[str,
     if not run.solved:  # A script with no bases seldom solves, and that is one omission.
         words = "; ".join(["the script never solves: solved it as it stands", *base_warnings[:1]])
         base_warnings[:1] = [WarningText("never-solved", words)]
-    warnings += base_warnings
+    warnings += base_warnings + _waiting(dss)
     dss.Settings.AllowDuplicates(False)
     if dead := run.islands.dead:
         warnings.append(
@@ -96,8 +106,17 @@ def _solve_with_bases(run: ScriptRun) -> list[WarningText]:
     doubted: bases.Kilovolts = {}
     if not (run.bases_computed and run.bases_listed):
         mended, doubted = bases.mend(dss, listed=run.bases_listed, fixed=run.bases_fixed)
+    if not run.waited:
+        stop_waiting(dss)
     tighten(dss)
-    _solve(run)
+    try:
+        _solve(run)
+    except DivergedError:
+        mended |= bases.mend(dss, listed=run.bases_listed, fixed=run.bases_fixed)[0]
+        _solve_by_newton(run)
+    if ElementClass(dss, "invcontrol").numbers("Hysteresis_Offset").any():
+        for _ in range(_SOLVES_TO_CHANGE_CURVE):
+            _solve(run)
     if bases.look_wrong(dss):
         more, doubted = bases.mend(dss, listed=run.bases_listed, fixed=run.bases_fixed)
         mended |= more
@@ -115,6 +134,40 @@ def _solve_with_bases(run: ScriptRun) -> list[WarningText]:
                 WarningText(code, words.format(buses=listing(buses, 3), kv=listing(levels)))
             )
     return warnings
+
+
+def _solve_by_newton(run: ScriptRun) -> None:
+    """Solve a circuit on which the engine diverges with our own solver, from now on."""
+    from dsstools.opendss import own_newton  # SciPy is slow to import.
+
+    asks_ncim = any(re.match(r'set algorithm="?nc', text, re.I) for text, *_ in run.script.commands)
+    ncim = "this engine has no Algorithm=NCIM, which the script asks for"
+    use_own_newton(wanted=True)
+    tighten(run.dss)
+    try:
+        _solve(run)
+    except NoSolutionError as error:
+        if asks_ncim:
+            raise NoSolutionError(f"{ncim}, and {error}") from None
+        raise
+    causes = [ncim] * asks_ncim
+    if ungrounded := own_newton.ungrounded_devices(run.dss):
+        causes.append(f"{listing(ungrounded, 4)}: wired to ground behind an ungrounded winding")
+    run.log.add(
+        "own-solution",
+        "OpenDSS's iteration diverges{}, so the solution is from dsstools' own Newton solver. "
+        "OpenDSS confirms the currents at it, but cannot solve a changed circuit to prove a result",
+        f" ({'; '.join(causes)})" if causes else "",
+    )
+
+
+def _waiting(dss: Any) -> list[WarningText]:
+    """Name the controls that have an action in the queue, which the clock has not reached."""
+    if not dss.CtrlQueue.QueueSize():
+        return []
+    names = dict.fromkeys(line.rpartition(",")[2].strip() for line in dss.CtrlQueue.Queue()[1:])
+    words = f"controls still wait out their delay, so their present state is kept: {listing(names)}"
+    return [WarningText("control-waiting", words)]
 
 
 def _solve(run: ScriptRun) -> None:

@@ -6,7 +6,7 @@ from collections import Counter
 from pathlib import Path
 from typing import Any
 
-from dss import DSSException, SolveModes
+from dss import ControlModes, DSSException, SolveModes
 
 from dsstools.errors import InputError, NoSolutionError, WarningLog
 from dsstools.extract.snapshot import words_in
@@ -51,6 +51,7 @@ class ScriptRun:
     def _forget_circuit(self) -> None:
         self.islands = Islands(self.dss)
         self.solved = False
+        self.waited = False  # whether the last solve let controls wait out their delays
         self.bases_listed = False
         self.bases_computed = False
         self.bases_fixed: set[str] = set()
@@ -64,7 +65,7 @@ class ScriptRun:
         self.dss.Text.Command(f"set defaultbasefrequency={self.script.frequency_hz}")
         if self.script.start:
             self.bases_listed, self.bases_fixed = self.script.start.build(self.dss)
-            self.solved = self.bases_computed = True
+            self.solved = self.bases_computed = self.waited = True
             self._duplicates_allowed = bool(self._duplicates())
         Path(PROGRESS_FILE).write_bytes(bytes(8))
         with Path(PROGRESS_FILE).open("r+b") as file, mmap.mmap(file.fileno(), 8) as progress:
@@ -174,6 +175,7 @@ class ScriptRun:
         mode = solution.Mode()
         if mode not in _SOLVED_MODES:
             return
+        self.waited = solution.ControlMode() in (ControlModes.Time, ControlModes.Multirate)
         self.prepare()
         self.check_monitored_buses()
         iterations, rounds = solution.MaxIterations(), solution.MaxControlIterations()

@@ -15,12 +15,13 @@ from dsstools.extract.snapshot import (
     numbers_in,
 )
 from dsstools.opendss.reading.element_class import ElementClass, read_buses
+from dsstools.opendss.reading.history import read_history
 
 _DEVICE = "kV #conn "
 _DER = _DEVICE + "kvar kVA Vminpu Vmaxpu #model #Balanced "
 _INVERTER = (
     _DER + "pf kvarMax kvarMaxAbs %PminNoVars %PminkvarMax %CutIn #LimitCurrent #ControlMode "
-    "%CutOut #WattPriority #VarFollowInverter "
+    "%CutOut #WattPriority #PFPriority #VarFollowInverter "
 )
 # What to read of each class. See `ElementClass.read` for the marks.
 _PROPERTIES = {
@@ -30,16 +31,18 @@ _PROPERTIES = {
     "vsource": "BasekV",
     "load": _DEVICE + "kvar Vminpu Vmaxpu Vlowpu CVRwatts CVRvars #model $ZIPV",
     "generator": _DER + "Vpu Maxkvar Minkvar",
-    "pvsystem": _INVERTER + "Pmpp %Pmpp @kW_out_desired @PanelkW @Vreg",
+    "pvsystem": _INVERTER + "Pmpp %Pmpp @kW_out_desired @PanelkW",
     "storage": _INVERTER + "kW kWrated %kWrated @kWDesired @State @InverterON "
     "kWhrated kWhStored %Reserve",
     "indmach012": _DEVICE + "kW kVA puRs puXs puRr puXr puXm Slip MaxSlip #SlipOption",
     "regcontrol": "$Transformer #Winding #TapWinding VReg Band PTRatio RemotePTRatio CTPrim R X "
     "LDC_Z $Bus $PTPhase VLimit Delay #MaxTapChange #Reversible #Cogen #RevNeutral RevThreshold "
     "RevVReg RevBand RevR RevX Rev_Z RevDelay TapDelay #InverseTime",
-    "invcontrol": "$DERList $Mode $CombiMode $VVC_Curve1 $VoltWatt_Curve $VoltWattCH_Curve "
-    "$VoltWattYAxis $RefReactivePower $MonVoltageCalc $MonBus $MonBusesVBase VSetPoint",
-    "expcontrol": "$PVSystemList VReg Slope QBias VRegMin VRegMax QMaxLead QMaxLag #PreferQ",
+    "invcontrol": "$Mode $CombiMode $VVC_Curve1 $VoltWatt_Curve $VoltWattCH_Curve "
+    "$VoltWattYAxis $RefReactivePower $MonVoltageCalc $MonBus $MonBusesVBase VSetPoint "
+    "$WattPF_Curve $WattVar_Curve Hysteresis_Offset $Voltage_CurveX_Ref DbVMin DbVMax ArGraLowV "
+    "ArGraHiV $RateOfChangeMode LPFTau RiseFallLimit",
+    "expcontrol": "VReg Slope QBias QMaxLead QMaxLag #PreferQ TResponse",
 }
 _WINDING_PROPERTIES = "kV kVA $Conn Tap MinTap MaxTap #NumTaps"
 
@@ -65,6 +68,8 @@ def take_snapshot(dss: Any) -> Snapshot:
             for what in ("Phases", "Terminals", "Conductors"):
                 table.properties[what.lower()] = objects.counts(what)
         table.properties |= _extras(objects)
+        if kind in ("invcontrol", "expcontrol"):
+            table.properties["history"] = _histories(dss, objects)
     return Snapshot(
         labels=[label.lower() for label in labels],
         place=np.arange(len(labels)),
@@ -101,6 +106,18 @@ def _extras(objects: ElementClass) -> dict[str, NDArray]:
     if objects.kind in ("load", "generator", "pvsystem", "storage"):
         extras["base_v"] = _base_v(objects)
     return extras
+
+
+def _histories(dss: Any, controls: ElementClass) -> NDArray[np.object_]:
+    """For each control, what it remembers of each of its units, and what it reads of the clock."""
+    solution = dss.Solution
+    clock = {
+        "step_seconds": solution.StepSize(),
+        "seconds": solution.Seconds(),
+        "delays": int(solution.ControlMode()) > 0,
+    }
+    each = (read_history(address).items() for address in controls.addresses().tolist())
+    return np.array([{unit: {**own, **clock} for unit, own in units} for units in each], object)
 
 
 def _base_v(objects: ElementClass) -> NDArray[np.float64]:

@@ -1,0 +1,163 @@
+"""Solve with our Newton solver in place of the engine's iteration, where that diverges.
+
+The engine still runs the controls. Each power flow between them is ours, and its voltages are put
+into the engine, which then gives every device's current at them.
+"""
+
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from dsstools.errors import NoSolutionError, listing
+from dsstools.extract.circuit import unchecked_model
+from dsstools.model.algebra import Complexes, Names
+from dsstools.model.equations import Equations
+from dsstools.model.floating import wired_to_missing_ground
+from dsstools.model.network import Network, OperatingPoint
+from dsstools.model.newton import describe_mismatch, flat_start, solve
+from dsstools.opendss.reading.element_class import ElementClass
+from dsstools.opendss.reading.snapshot import node_order, take_snapshot, voltage_vector
+
+_MOST_STEPS = 200
+_LIGHT_LOAD = 0.05
+_PARTS = (0.3, 0.55, 0.75, 0.9, 1.0)
+
+
+def solve_snapshot(dss: Any) -> bool:
+    """Do what the engine's `SolveSnap` does, and say whether the controls came to rest."""
+    solution = dss.Solution
+    if not (solution.Converged() and dss.YMatrix.SolutionInitialized()):
+        _restart(dss)
+    solution.InitSnap()
+    _settle_at(dss, None)  # This brings the devices up to the present hour.
+    for count in range(1, solution.MaxControlIterations()):
+        solution.ControlIterations(count)
+        _solve_power_flow(dss, afresh=False)
+        solution.CheckControls()
+        if solution.ControlActionsDone():
+            return True
+    return False
+
+
+def ungrounded_devices(dss: Any) -> list[str]:
+    """The devices that the engine's iteration most often diverges on."""
+    return list(_ungrounded(*unchecked_model(take_snapshot(dss))))
+
+
+def _restart(dss: Any) -> None:
+    """Leave the voltages at which the engine diverged for those of one linear solve."""
+    generators = ElementClass(dss, "generator")
+    with _at_vars(dss, dict.fromkeys(generators.names()[generators.integers("model") == 3], 0.0)):
+        dss.Text.Command("init")
+        _iterate_once(dss)
+    _solve_power_flow(dss, afresh=True)
+
+
+def _solve_power_flow(dss: Any, *, afresh: bool) -> None:
+    snapshot = take_snapshot(dss)
+    network, point = unchecked_model(snapshot)
+    start = _from_light_load(network, point) if afresh else point
+    try:
+        point = solve(network, start, dss.Solution.Convergence(), _MOST_STEPS).equations.point
+    except NoSolutionError:
+        raise NoSolutionError(_cause(network, flat_start(network, point))) from None
+    voltage = np.zeros(len(snapshot.voltage) + 1, complex)
+    voltage[node_order(dss)[snapshot.voltage != 0] + 1] = point.voltage
+    holding = network.pv_buses.device
+    if holding.size:
+        kvar = point.power[holding].imag / 1000
+        with _at_vars(dss, dict(zip(network.devices.names[holding], kvar, strict=True))):
+            _settle_at(dss, voltage)
+    _settle_at(dss, voltage)
+
+
+def _from_light_load(network: Network, point: OperatingPoint) -> OperatingPoint:
+    """A start that is reached by raising all powers together, and so leads to the usual solution.
+
+    A heavily loaded circuit has others, at low voltages, which a flat start may fall into.
+    """
+    holding = network.pv_buses.device
+    reached = flat_start(network, replace(point, power=_PARTS[0] * point.power))
+    try:
+        for part in _PARTS:
+            power = part * point.power
+            power.imag[holding] = reached.power.imag[holding]
+            solution = solve(network, replace(reached, power=power), 1e-4, _MOST_STEPS // 4)
+            reached = solution.equations.point
+    except NoSolutionError:
+        return flat_start(network, point)
+    return reached
+
+
+def _settle_at(dss: Any, voltage: Complexes | None) -> None:
+    """Have the engine work out its devices' currents at these voltages, or its own, and stay."""
+    if dss.YMatrix.SystemYChanged():
+        dss.Solution.BuildYMatrix(2, True)
+    voltage = voltage_vector(dss).copy() if voltage is None else voltage
+    voltage_vector(dss)[:] = voltage
+    _iterate_once(dss)
+    voltage_vector(dss)[:] = voltage
+    dss.Solution.Converged(True)
+
+
+def _iterate_once(dss: Any) -> None:
+    most = dss.Solution.MaxIterations()
+    dss.Solution.MaxIterations(1)
+    try:
+        dss.Solution.SolveNoControl()
+    finally:
+        dss.Solution.MaxIterations(most)
+
+
+@contextmanager
+def _at_vars(dss: Any, kvar: Mapping[str, float]) -> Iterator[None]:
+    """Hold these model 3 generators at these vars, which they keep afterwards as their start."""
+    generators = ElementClass(dss, "generator")
+    limits = zip(generators.numbers("Minkvar"), generators.numbers("Maxkvar"), strict=True)
+    own = dict(zip(generators.names(), limits, strict=True))
+    for name, value in kvar.items():
+        dss.Text.Command(f'edit "{name}" minkvar={value} maxkvar={value}')
+    try:
+        yield
+    finally:
+        for name in kvar:
+            dss.Text.Command(f'edit "{name}" minkvar={own[name][0]} maxkvar={own[name][1]}')
+
+
+def _cause(network: Network, start: OperatingPoint) -> str:
+    """Why there is no solution, as far as solving with some powers changed can tell."""
+    opening = "the power flow does not converge, in OpenDSS or by Newton's method"
+    ungrounded = _ungrounded(network, start)
+    without = start.power * ~np.isin(network.devices.names, ungrounded)
+    if ungrounded.size and _solves(network, replace(start, power=without)):
+        return (
+            f"{opening}, but it does without {listing(ungrounded)}: wired to ground, behind a "
+            "winding that has none. Use conn=delta there, or ground the winding"
+        )
+    where = describe_mismatch(Equations(network, start))
+    if _solves(network, replace(start, power=_LIGHT_LOAD * start.power)):
+        return (
+            f"{opening}. It does at light load, so the load or generation is more than the network "
+            "can carry, or a device sits where its model jumps: check powers, lengths, units and "
+            f"rated voltages. At a flat start {where}"
+        )
+    return (
+        f"{opening}, even at {_LIGHT_LOAD:.0%} of the load. Check impedances, units, rated "
+        f"voltages and connections. At a flat start {where}"
+    )
+
+
+def _ungrounded(network: Network, point: OperatingPoint) -> Names:
+    found = wired_to_missing_ground(network.elements, network.taps, network.devices.branches)
+    return network.devices.names[found[point.power[found] != 0]]
+
+
+def _solves(network: Network, point: OperatingPoint) -> bool:
+    try:
+        solve(network, flat_start(network, point), 1e-6, _MOST_STEPS // 4)
+    except NoSolutionError:
+        return False
+    return True
