@@ -13,7 +13,6 @@ from .estimation.impedance import line_impedances as line_impedances
 from .estimation.result import Estimate as Estimate
 from .feeder.catalog import feeders as feeders
 from .feeder.feeder import Feeder as Feeder
-from .feeder.loading import from_opendss as from_opendss
 from .feeder.loading import load as load
 from .hosting.api import Hosting as Hosting
 from .hosting.api import hosting_capacity as hosting_capacity
@@ -34,6 +33,7 @@ from .simulation.simulator import SimulatedReadings as SimulatedReadings
 from .simulation.simulator import Simulator as Simulator
 from .simulation.simulator import simulate_readings as simulate_readings
 from .timeseries.api import time_series as time_series
+from .timeseries.live import from_opendss as from_opendss
 from .timeseries.result import TimeSeries as TimeSeries
 from .validation.result import Validation as Validation
 from .validation.validate import validate as validate

@@ -7,7 +7,7 @@ import numpy as np
 
 from dsstools.extract.devices import Group
 from dsstools.extract.snapshot import Table
-from dsstools.model.algebra import Reals
+from dsstools.model.algebra import Indices, Reals
 from dsstools.model.ratings import Ranges, Ratings
 
 
@@ -26,6 +26,11 @@ def build_ratings(groups: Sequence[Group]) -> Ratings:
     kind = np.concatenate([np.full(len(group.table), group.table.kind) for group in groups])
     device = np.flatnonzero(np.isin(kind, list(_READERS)))
     ders = [(g.table, g.power.real / 1000) for g in groups if g.table.kind in _READERS]
+    return rate_ders(device, ders)
+
+
+def rate_ders(device: Indices, ders: Sequence[tuple[Table, Reals]]) -> Ratings:
+    """The ratings of these devices, from each class's properties and present kW."""
     rated = _Rated(*np.hstack([_READERS[table.kind](table, kw) for table, kw in ders]))
     read = Ranges(
         np.concatenate([table["kVA"] for table, _ in ders]),
@@ -33,7 +38,8 @@ def build_ratings(groups: Sequence[Group]) -> Ratings:
         np.column_stack([rated.lowest_kvar, rated.highest_kvar]),
         rated.full_vars_kw,
     )
-    read_kw, is_storage = np.concatenate([kw for _, kw in ders]), kind[device] == "storage"
+    read_kw = np.concatenate([kw for _, kw in ders])
+    is_storage = np.concatenate([np.full(len(kw), table.kind == "storage") for table, kw in ders])
     return Ratings(device, read, read_kw, is_storage, rated.most_kw, rated.vars_from_kw)
 
 

@@ -1,6 +1,6 @@
 """A solved feeder, and what it shows of itself."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, fields
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from dsstools.errors import InputError, WarningText
+from dsstools.errors import InputError, WarningText, warn
 from dsstools.io.inputs import made_from
 from dsstools.model.equations import Equations
 from dsstools.model.network import Network, OperatingPoint
@@ -50,6 +50,7 @@ class Feeder:
     point_warnings: tuple[WarningText, ...] = ()  # those that hold at this operating point only
     origin: Script | None = None  # the script that it was loaded from, whatever has changed since
     capacitor_steps: Mapping[str, Sequence[int]] = field(default_factory=dict)  # those changed
+    warned: set[str] | None = None  # the kinds of warning given so far, in the loop that it is from
 
     @cached_property
     def equations(self) -> Equations:
@@ -152,6 +153,13 @@ class Feeder:
             "highest_voltage": {"node": network.nodes.labels[high], "vm_pu": float(vm[high])},
             "residual_a": float(np.abs(self.equations.mismatch).max()),
         }
+
+    def warn(self, texts: Iterable[WarningText]) -> None:
+        """Give warnings, but in a live loop each kind only once (internal)."""
+        if self.warned is not None:
+            texts = [text for text in texts if text.code not in self.warned]
+            self.warned.update(text.code for text in texts)
+        warn(texts)
 
     def provenance(self) -> dict[str, Any]:
         """What every saved result says of its feeder (internal)."""

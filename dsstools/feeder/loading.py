@@ -1,4 +1,4 @@
-"""Get a feeder from a script, a name or a live circuit."""
+"""Get a feeder from a script or a name."""
 
 import os
 from collections.abc import Sequence
@@ -39,24 +39,6 @@ def load(
     warm_up()
     name, script = find_script(feeder, commands=commands, frequency=frequency, limits=limits)
     loaded = run_script(script, name, hold_unsupported=hold_unsupported)
-    warn(loaded.warnings)
-    return loaded
-
-
-def from_opendss(
-    dss: Any, *, hold_unsupported: bool = False, limits: Limits = DEFAULT_LIMITS
-) -> "Feeder":
-    """Take the circuit that is open in `dss`, and leave that as it was found.
-
-    Args:
-        dss: The `opendssdirect` module, one of its contexts, or a `dss-python` engine.
-        hold_unsupported: As for `load`.
-        limits: As for `load`.
-    """
-    from dsstools.opendss.live import copy_live
-
-    warm_up()
-    loaded = run_script(copy_live(dss, limits=limits), None, hold_unsupported=hold_unsupported)
     warn(loaded.warnings)
     return loaded
 
@@ -110,7 +92,8 @@ def script_of(feeder: "Feeder") -> Script:
     if feeder.script is None:
         raise InputError(
             f"{feeder.name} is at an operating point that did not come from a script, so no shapes "
-            "go with it. Make the same changes with load(..., commands=[...])"
+            "go with it. Make the same changes with load(..., commands=[...]), or read a live "
+            "circuit without like="
         )
     return feeder.script
 

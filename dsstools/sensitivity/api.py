@@ -6,7 +6,7 @@ from typing import Any, Unpack
 from scipy.sparse.linalg import LinearOperator
 
 from dsstools import io
-from dsstools.errors import InputError, WarningText, listing, warn
+from dsstools.errors import InputError, WarningText, listing
 from dsstools.feeder.feeder import Feeder
 from dsstools.io.capacity import available_memory
 from dsstools.model.algebra import Reals
@@ -53,7 +53,7 @@ def sensitivities(feeder: Feeder, **options: Unpack[SensitivityOptions]) -> Sens
     linear = linearise(feeder, **options)
     io.require_memory(_bytes(linear))
     result = label_result(linear, linear.matrices())
-    warn(_new_warnings(result, linear))
+    linear.feeder.warn(_new_warnings(result, linear))
     return result
 
 
@@ -87,7 +87,7 @@ def export_linearisation(
     layouts = linear.layouts
     io.require_space(path, format, layouts)
     result = label_result(linear, {})
-    warn(_new_warnings(result, linear))
+    linear.feeder.warn(_new_warnings(result, linear))
     rows = sum(len(output.sites) for output in linear.outputs.values())
     columns = sum(len(cause.sites) for cause in linear.inputs.values())
     # Blocks of rows take a solve for each row, which is wasteful when the columns are few.
@@ -135,11 +135,11 @@ def linear_operator(
     linear = linearise(feeder, of=of, wrt=wrt, method="sparse", **options)
     if len(linear.outputs) > 1 or len(linear.inputs) > 1:
         raise InputError("an operator is one matrix: name one output and one input")
-    warn(linear.regulator_warnings)
+    feeder.warn(linear.regulator_warnings)
     sides = [side for _, side in linear.sides]
     if names := [label for side in sides for label in side.sites.labels[side.undefined]]:
         words = f"left out {listing(names, 4)}: a magnitude is zero there, and has no derivative"
-        warn([WarningText("undefined", words)])
+        feeder.warn([WarningText("undefined", words)])
     return SensitivityOperator(linear.defined())
 
 

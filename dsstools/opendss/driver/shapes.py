@@ -16,5 +16,5 @@ def look_up_shapes(dss: Any, devices: DeviceList, seconds: Reals) -> Complexes:
         set_time(dss, time)
         dss.YMatrix.LoadsNeedUpdating(True)
         dss.YMatrix.GetPCInjCurr()  # The first part of an iteration: each device finds its power.
-        power[k] = reader.read()
+        power[k] = reader.read()[1]
     return power

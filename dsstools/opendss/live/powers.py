@@ -47,22 +47,33 @@ class PowerReader:
         for kind in ("load", "generator", "pvsystem", "storage"):
             objects = ElementClass(dss, kind)
             device = np.array([place.get(name, -1) for name in objects.names()], dtype=int)
-            if (kept := np.flatnonzero(device >= 0)).size:
+            objects, device = objects.where(device >= 0), device[device >= 0]
+            if device.size:
+                on_curve = devices.on_curve[device]
                 read = _nominal_reader(objects, devices.offsets)
-                on_curve = devices.on_curve[device[kept]]
-                self._classes.append((objects, read, kept, device[kept], on_curve))
+                self._classes.append((read, device, objects.where(on_curve), device[on_curve]))
+        pv = ElementClass(dss, "pvsystem")
+        controlled = len(ElementClass(dss, "invcontrol")) > 0
+        self._sleepers = pv.where((pv.integers("VarFollowInverter") != 0) & controlled)
+        self._read_sleepers = _nominal_reader(self._sleepers, devices.offsets)
 
-    def read(self) -> Complexes:
-        """The VA asked of each device, injection positive."""
-        power = self._devices.power.copy()
-        for objects, read, kept, device, on_curve in self._classes:
-            present = read()
-            power[device] = present[kept]
-            if on_curve.any():
-                watts = _available_watts(objects, present.real)[kept]
-                power.real[device[on_curve]] = watts[on_curve]
-        power.imag *= self._devices.own_vars
-        return power
+    def read(self) -> tuple[Complexes, Complexes]:
+        """The VA that each device is set to, and that asked of it before any control acts."""
+        present = self._devices.power.copy()
+        for read, device, _, _ in self._classes:
+            present[device] = read()
+        asked = present.copy()
+        for _, _, units, device in self._classes:
+            if device.size:
+                asked.real[device] = _available_watts(units, present.real[device])
+        asked.imag *= self._devices.own_vars
+        return present, asked
+
+    def asleep(self) -> list[bool]:
+        """Which of the PV systems that give no vars while they are off are off."""
+        if not len(self._sleepers):
+            return []
+        return (~_is_on(self._sleepers, self._read_sleepers().real)).tolist()
 
 
 def _nominal_reader(objects: ElementClass, offsets: MemoryOffsets) -> Callable[[], Complexes]:
@@ -86,9 +97,12 @@ def _nominal_reader(objects: ElementClass, offsets: MemoryOffsets) -> Callable[[
 def _available_watts(units: ElementClass, present: Reals) -> Reals:
     if units.kind == "storage":
         return np.where(units.variable("State") != 0, 1000 * units.variable("kWDesired"), present)
-    cut_in = units.numbers("%CutIn") / 100 * units.numbers("kVA")
-    is_on = (present != 0) | (units.variable("PanelkW") >= cut_in)
-    return 1000 * units.variable("kW_out_desired") * is_on
+    return 1000 * units.variable("kW_out_desired") * _is_on(units, present)
+
+
+def _is_on(pv: ElementClass, present: Reals) -> Flags:
+    cut_in = pv.numbers("%CutIn") / 100 * pv.numbers("kVA")
+    return (present != 0) | (pv.variable("PanelkW") >= cut_in)
 
 
 def _doubles_at(addresses: Indices) -> Reals:

@@ -3,7 +3,9 @@
 The usual interface activates one object at a time, which takes ten times as long on a large feeder.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
+from copy import copy
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -31,6 +33,17 @@ class ElementClass:
         """Each object's `class.name`, in lower case."""
         raw = (ffi.string(lib.Obj_GetName(item)) for item in self._objects)
         return np.array([f"{self.kind}.{_text(name).lower()}" for name in raw], dtype=object)
+
+    def where(self, keep: Iterable[bool]) -> "ElementClass":
+        """Some of the objects."""
+        part = copy(self)
+        part._objects = list(compress(self._objects, keep))
+        part._pointer = ffi.new("void*[]", part._objects)
+        return part
+
+    def handles(self) -> list[Any]:
+        """Each object, as the engine's C interface takes it."""
+        return self._objects
 
     def addresses(self) -> NDArray[np.intp]:
         """Where each object is in memory."""

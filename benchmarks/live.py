@@ -1,0 +1,85 @@
+"""What reading a live circuit and 20 columns of sensitivities add to a step of the user's loop.
+
+python -m benchmarks.live [FEEDER...]
+"""
+
+import sys
+import time
+import warnings
+
+import numpy as np
+import opendssdirect
+
+import dsstools
+from benchmarks.timing import print_table
+from dsstools.feeder.catalog import locate
+
+TARGETS = {"ieee123": 20, "ckt5": 4, "ieee8500": 4}
+STEPS = 40
+
+
+def loop(name: str) -> list[object]:
+    dss = opendssdirect.NewContext()
+    dss.Text.Command(f'redirect "{locate(name).master}"')
+    dss.Text.Command("set maxiterations=100 maxcontroliter=100 tolerance=1e-7")
+    dss.Solution.Solve()
+    dsstools.from_opendss(dss)
+    start = time.perf_counter()
+    feeder = dsstools.from_opendss(dss)
+    full = time.perf_counter() - start
+    labels = feeder.network.nodes.labels
+    options = {"of": "vm", "wrt": "p", "inject": list(labels[:: -(len(labels) // 20)][:20])}
+    multipliers = np.random.default_rng(0).uniform(0.6, 1, STEPS)
+    times = []
+    for multiplier in multipliers:
+        dss.Solution.LoadMult(multiplier)
+        dss.Solution.Solve()
+        marks = [time.process_time()]
+        feeder = dsstools.from_opendss(dss, like=feeder)
+        marks.append(time.process_time())
+        dsstools.sensitivities(feeder, **options)
+        times.append(np.diff([*marks, time.process_time()]))
+    gap = np.abs(feeder.point.voltage - dsstools.from_opendss(dss).point.voltage)
+    assert feeder.script is None and (gap / feeder.network.nodes.base_v).max() < 1e-6
+
+    dss.Text.Command("set controlmode=off")
+    bare = []
+    for multiplier in multipliers:
+        dss.Solution.LoadMult(multiplier)
+        start = time.process_time()
+        dss.Solution.Solve()
+        bare.append(time.process_time() - start)
+    dss.Basic.ClearAll()
+    solve, (read, columns) = 1000 * np.median(bare), 1000 * np.median(times, axis=0)
+    return [
+        name,
+        1000 * full,
+        solve,
+        read,
+        columns,
+        (read + columns) / solve,
+        TARGETS.get(name, ""),
+    ]
+
+
+def main() -> None:
+    warnings.simplefilter("ignore", dsstools.FeederWarning)
+    opendssdirect.Basic.AllowChangeDir(False)
+    opendssdirect.Basic.AllowEditor(False)
+    print_table(
+        "A step of a live loop, in ms",
+        [
+            "Feeder",
+            "Full read",
+            "Bare solve",
+            "`like=`",
+            "20 columns",
+            "Added, in solves",
+            "Target",
+        ],
+        [loop(name) for name in sys.argv[1:] or TARGETS],
+    )
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,32 @@
+"""Follow a circuit from one solve to the next, reading only its state."""
+
+from dataclasses import replace
+from typing import Any
+
+from dsstools.feeder.feeder import Feeder
+from dsstools.feeder.findings import point_warnings
+from dsstools.model.network import Network, OperatingPoint
+
+# A model with these holds something of the very state that it was read in.
+_OF_ONE_STATE = ("held-device", "held-control", "study-mode")
+
+
+def can_be_followed(feeder: Feeder) -> bool:
+    """Whether the feeder's model holds at other states of its circuit too."""
+    held = any(text.code in _OF_ONE_STATE for text in feeder.warnings)
+    return not (held or feeder.conditions["loads_as_admittances"])
+
+
+def at_state(feeder: Feeder, network: Network, point: OperatingPoint, **fields: Any) -> Feeder:
+    """The feeder at another state of its circuit, with the warnings that are true there."""
+    here = tuple(point_warnings(network, point))
+    lasting = [text for text in feeder.warnings if text not in feeder.point_warnings]
+    return replace(
+        feeder,
+        network=network,
+        point=point,
+        warnings=(*lasting, *here),
+        point_warnings=here,
+        script=None,
+        **fields,
+    )

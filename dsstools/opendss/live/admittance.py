@@ -1,0 +1,77 @@
+"""Notice a change to any line, transformer or switch, in the engine's own admittance matrix."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+from dss_python_backend import ffi, lib
+
+from dsstools.model.algebra import Complexes, Indices
+
+
+class SystemMatrix:
+    """The engine's Y, watched for changes outside some blocks: those that are part of the state.
+
+    Nodes are in the engine's order, from 0.
+    """
+
+    def __init__(self, context: Any) -> None:
+        self._context = context
+        self._pattern, values = _compressed(context)
+        self._first = self._keys(), values
+        self.excuse([])
+
+    def excuse(self, groups: Iterable[Indices]) -> None:
+        """Allow changes among the nodes in each row of these arrays, padded with -1. No others."""
+        size = len(self._pattern[0]) // 4 - 1
+        keys = [np.zeros(0, np.intp)]
+        for nodes in groups:
+            rows, columns = nodes[:, None, :], nodes[:, :, None]
+            keys.append((columns * size + rows)[(rows >= 0) & (columns >= 0)])
+        self._excused = np.unique(np.concatenate(keys))
+        first_keys, first_values = self._first
+        watched = ~np.isin(first_keys, self._excused)
+        self._watched_keys, self._values = first_keys[watched], first_values[watched]
+        self._index()
+
+    def diagonal_if_unchanged(self) -> Complexes | None:
+        """The present diagonal, or None if an entry that is not excused has changed."""
+        pattern, values = _compressed(self._context)
+        if pattern != self._pattern:  # The engine leaves out what is zero, such as an idle load.
+            self._pattern = pattern
+            self._index()
+        if not self._same_places or not _same(values[self._watched], self._values):
+            return None
+        diagonal = np.zeros(len(pattern[0]) // 4 - 1, complex)
+        diagonal[self._diagonal_nodes] = values[self._diagonal]
+        return diagonal
+
+    def _keys(self) -> Indices:
+        starts, rows = (np.frombuffer(part, np.int32) for part in self._pattern)
+        size = len(starts) - 1
+        return np.repeat(np.arange(size), np.diff(starts)) * size + rows
+
+    def _index(self) -> None:
+        keys = self._keys()
+        self._watched = np.flatnonzero(~np.isin(keys, self._excused))
+        self._same_places = np.array_equal(keys[self._watched], self._watched_keys)
+        columns, rows = np.divmod(keys, len(self._pattern[0]) // 4 - 1)
+        self._diagonal = np.flatnonzero(rows == columns)
+        self._diagonal_nodes = rows[self._diagonal]
+
+
+def _same(these: Complexes, those: Complexes) -> bool:
+    return np.array_equal(these, those) or np.allclose(these, those, rtol=1e-12, atol=0)
+
+
+def _compressed(context: Any) -> tuple[tuple[bytes, bytes], Complexes]:
+    """The starts of the columns and the rows of the entries, and their values."""
+    size, count = ffi.new("uint32_t*"), ffi.new("uint32_t*")
+    starts, rows, values = ffi.new("int32_t**"), ffi.new("int32_t**"), ffi.new("double**")
+    lib.ctx_YMatrix_GetCompressedYMatrix(context, True, size, count, starts, rows, values)
+    pattern = ffi.buffer(starts[0], 4 * size[0] + 4)[:], ffi.buffer(rows[0], 4 * count[0])[:]
+    data = np.frombuffer(ffi.buffer(values[0], 16 * count[0])[:], complex)
+    lib.DSS_Dispose_PInteger(starts)
+    lib.DSS_Dispose_PInteger(rows)
+    lib.DSS_Dispose_PDouble(values)
+    return pattern, data

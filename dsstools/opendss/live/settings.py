@@ -1,0 +1,139 @@
+"""Notice any change to a circuit but that of its state, in a small part of the time of a solve."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+from dss_python_backend import ffi, lib
+
+from dsstools.extract.snapshot import CONTROLS, DEVICES, DISPATCHERS, WIRED
+from dsstools.model.elements import WOUND
+from dsstools.opendss.live.offsets import MemoryOffsets
+from dsstools.opendss.live.records import doubles, text_of
+from dsstools.opendss.reading.snapshot import _PROPERTIES as PROPERTIES
+
+_CIRCUIT_ELEMENTS = -2
+# The settings are the properties that the model is built from, with the marks of
+# `ElementClass.read`, and these. A *property is an array. Of a $text, any edit counts.
+_ALSO = {
+    **dict.fromkeys(DEVICES, "$bus1 $phases"),
+    "capacitor": "*kvar kV",
+}
+_STATE = "kW kvar kWhStored @kW_out_desired @PanelkW @kWDesired @Vreg $ZIPV"
+# These only make up a DER's power, unless a control or a voltage set point has to know them.
+_OF_CONTROLLED = "kVA pf kvarMax kvarMaxAbs Pmpp %Pmpp kWrated %kWrated @State @InverterON"
+_OF_PV_BUSES = {"Vpu", "Maxkvar", "Minkvar"}
+_OF_TAPS = ("wdg", "tap", "taps")
+_OF_SOLUTION = ("Mode", "ControlMode", "LoadModel", "Frequency")
+_OF_BUSES = [ffi.addressof(lib, f"Alt_Bus_Get_{what}") for what in ("kVBase", "X", "Y")]
+
+
+class CircuitSettings:
+    """What the model took from a circuit, but for its admittances and its state."""
+
+    def __init__(self, context: Any, offsets: MemoryOffsets) -> None:
+        self._context, self._properties = context, offsets.properties
+        self._identity = _identity(context)
+        self._reads: list[Callable[[], bytes]] = []
+        with_controls = bool(self._objects("invcontrol"))
+        for kind in (*WIRED, *CONTROLS, *DISPATCHERS):
+            words = {"#enabled", *PROPERTIES.get(kind, "").split(), *_ALSO.get(kind, "").split()}
+            if kind in WOUND:  # The admittance of one whose tap moves cannot be compared.
+                words |= {f"${name}" for name in self._properties[kind] if name not in _OF_TAPS}
+            elif kind in ("pvsystem", "storage") and with_controls:
+                words |= {"$pf", "$kvar"}
+            elif kind in ("pvsystem", "storage", "generator"):
+                words -= {*_OF_CONTROLLED.split(), *_OF_PV_BUSES}
+            words -= {"Slip"} if kind == "indmach012" else set(_STATE.split())
+            self._watch(kind, self._objects(kind), words)
+        self._watch("generator", self._of_model("generator", 3), _OF_PV_BUSES)
+        self._watch("load", self._of_model("load", 8), {"*ZIPV"})
+        if with_controls:
+            self._watch("xycurve", self._objects("xycurve"), {"*XArray", "*YArray"})
+        self._first = self._read()
+
+    def hold(self, context: Any) -> bool:
+        """Whether this is still the same circuit, with the same settings."""
+        # Objects last as long as their circuit, so after the first two tests they may be read.
+        return (
+            context == self._context
+            and _identity(context) == self._identity
+            and self._read() == self._first
+        )
+
+    def _read(self) -> list[Any]:
+        context = self._context
+        count = lib.ctx_Circuit_Get_NumBuses(context)
+        of_buses = partial(lib.Alt_BusBatch_GetFloat64FromFunc, context)
+        buses = lib.Alt_Bus_GetListPtr(context)
+        return [
+            *(getattr(lib, f"ctx_Solution_Get_{name}")(context) for name in _OF_SOLUTION),
+            *(doubles(of_buses, buses, count, get) for get in _OF_BUSES),
+            *(read() for read in self._reads),
+        ]
+
+    def _objects(self, kind: str) -> list[Any]:
+        number = list(self._properties).index(kind) + 1
+        count = lib.Obj_GetCount(self._context, number)
+        return ffi.unpack(lib.Obj_GetListPointer(self._context, number), count) if count else []
+
+    def _of_model(self, kind: str, model: int) -> list[Any]:
+        place = self._properties[kind].index("model") + 1
+        return [item for item in self._objects(kind) if lib.Obj_GetInt32(item, place) == model]
+
+    def _watch(self, kind: str, objects: list[Any], words: set[str]) -> None:
+        if not objects:
+            return
+        batch, names = (ffi.new("void*[]", objects), len(objects)), self._properties[kind]
+        edited = []
+        for word in sorted(words):
+            mark, name = word[0], word.lstrip("#$@*")
+            if mark == "@":
+                self._reads.append(partial(_variables, objects, name.encode()))
+                continue
+            place = names.index(name.lower()) + 1
+            if mark == "$":
+                edited.append(place)
+            elif mark == "*":
+                self._reads.append(partial(_arrays, objects, place))
+            elif mark == "#":
+                self._reads.append(_reader("int32_t", lib.Batch_GetInt32, *batch, place))
+            else:
+                self._reads.append(_reader("double", lib.Batch_GetFloat64, *batch, place))
+        if edited:
+            turns = _reader("int32_t", lib.Batch_GetPropSeq, *batch)
+            shape, columns = (len(objects), -1), np.array(edited)
+            self._reads.append(
+                lambda: np.frombuffer(turns(), np.int32).reshape(shape)[:, columns].tobytes()
+            )
+
+
+def _identity(context: Any) -> tuple[str, int]:
+    """No other circuit has the same, even if it is compiled from the same script."""
+    if not lib.ctx_DSS_Get_NumCircuits(context):
+        return "", 0
+    source = lib.Obj_GetListPointer(context, _CIRCUIT_ELEMENTS)[0]
+    return text_of(lib.Alt_CE_Get_GUID(source)), lib.Obj_GetCount(context, _CIRCUIT_ELEMENTS)
+
+
+def _reader(ctype: str, read: Any, *arguments: Any) -> Callable[[], bytes]:
+    """A function that gives the array that `read` does. It keeps the engine's buffer."""
+    dispose = lib.DSS_Dispose_PDouble if ctype == "double" else lib.DSS_Dispose_PInteger
+    pointer, count = ffi.gc(ffi.new(f"{ctype}**"), dispose), ffi.new("int32_t[4]")
+    width = ffi.sizeof(ctype)
+
+    def call() -> bytes:
+        read(pointer, count, *arguments)
+        data: bytes = ffi.buffer(pointer[0], width * count[0])[:]
+        return data
+
+    return call
+
+
+def _arrays(objects: list[Any], place: int) -> bytes:
+    return b"".join([doubles(lib.Obj_GetFloat64Array, item, place) for item in objects])
+
+
+def _variables(objects: list[Any], name: bytes) -> bytes:
+    return np.array([lib.Alt_PCE_Get_VariableSValue(item, name) for item in objects]).tobytes()
