@@ -14,8 +14,8 @@ from .estimation.result import Estimate as Estimate
 from .feeder.catalog import feeders as feeders
 from .feeder.feeder import Feeder as Feeder
 from .feeder.loading import load as load
-from .hosting.api import Hosting as Hosting
 from .hosting.api import hosting_capacity as hosting_capacity
+from .hosting.result import Hosting as Hosting
 from .powerflow.api import power_flow as power_flow
 from .powerflow.result import PowerFlow as PowerFlow
 from .powerflow.updating import update as update

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Literal, Protocol
+from typing import Literal
 
 import numpy as np
 import pandas as pd
@@ -10,8 +10,9 @@ from scipy import sparse
 
 from dsstools.errors import InputError, NoSolutionError, listing
 from dsstools.feeder.feeder import Feeder
-from dsstools.model.algebra import Complexes, Flags, Indices, Names, Reals, along, diagonal
+from dsstools.model.algebra import Indices, Names, Reals, along, diagonal, times
 from dsstools.model.equations import Equations
+from dsstools.model.solutions import Solutions
 from dsstools.sensitivity import sites as where
 from dsstools.sensitivity.linearisation import Output
 from dsstools.sensitivity.outputs import OUTPUTS, leads
@@ -20,17 +21,15 @@ from dsstools.sensitivity.request import build_output
 from dsstools.sensitivity.selection import Selection, select
 from dsstools.sensitivity.sites import Sites
 
+ALLOWANCE_PU = 1e-3
+"""How much worse a voltage that is already outside its limits may get before it counts."""
+
+ALLOWANCE_OF_RATING = 0.01
+"""The same for a current that is already over its rating."""
+
 Rated = Literal["none", "lines", "branches"]
 """Whose ratings are limits: both ends of the `lines`, or, as in OpenDSS's own overload report, the
 first terminal of all `branches`, transformers too."""
-
-
-class _Solutions(Protocol):
-    @property
-    def voltage(self) -> Complexes: ...
-    @property
-    def converged(self) -> Flags: ...
-    def currents(self, conductors: Indices) -> Complexes: ...
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,16 +90,14 @@ class Watched:
         vln, vll, im, _ = self.outputs(equations).values()
         return np.r_[vln.value, vll.value, im.value / self.rating_a]
 
-    def read_many(self, solved: _Solutions) -> Reals:
+    def read_many(self, solved: Solutions) -> Reals:
         """What `read` gives, with a row for each scenario. One that did not converge is NaN.
 
         The scenarios are of the feeder that this was made from, with or without additions.
         """
-        count, used = self.across.shape[0], np.unique(self.leads.indices)
-        value = np.empty((len(solved.voltage), count + len(self.conductors)))
-        np.abs(_gathered(self.across, solved.voltage), out=value[:, :count])
-        if used.size:
-            np.abs(_gathered(self.leads[:, used], solved.currents(used)), out=value[:, count:])
+        used = np.unique(self.leads.indices)
+        currents = times(self.leads[:, used], solved.currents(used))
+        value = np.hstack([np.abs(times(self.across, solved.voltage)), np.abs(currents)])
         value[~solved.converged] = np.nan
         return value
 
@@ -122,17 +119,6 @@ def still_there(among: Sites, labels: Names) -> Indices:
             "a fuse, relay or switch has opened"
         )
     return places
-
-
-def _gathered(matrix: sparse.csr_array, rows: Complexes) -> Complexes:
-    """`rows @ matrix.T` with no transpose, for a matrix with one entry in a row, or a few."""
-    first, counts = matrix.indptr[:-1], np.diff(matrix.indptr)
-    total = rows.take(matrix.indices[first], axis=1)
-    total *= matrix.data[first]
-    for k in range(1, counts.max(initial=0)):
-        more = np.flatnonzero(counts > k)
-        total[:, more] += rows[:, matrix.indices[first[more] + k]] * matrix.data[first[more] + k]
-    return total
 
 
 def _named(among: Sites, labels: Names) -> Sites:

@@ -12,7 +12,7 @@ _READERS = {
     "sensitivities": ("dsstools.sensitivity.result", "Sensitivities"),
     "validation": ("dsstools.validation.result", "Validation"),
     "powerflow": ("dsstools.powerflow.result", "PowerFlow"),
-    "hosting": ("dsstools.hosting.api", "Hosting"),
+    "hosting": ("dsstools.hosting.result", "Hosting"),
     "prediction": ("dsstools.prediction.api", "Prediction"),
     "series": ("dsstools.timeseries.result", "TimeSeries"),
     "batch": ("dsstools.batches.result", "BatchResult"),

@@ -1,142 +1,251 @@
 """Hosting capacity: the generation or load that each bus can take before it meets a limit."""
 
-from collections.abc import Iterator
-from dataclasses import replace
-from functools import partial
+from collections.abc import Sequence
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
 
 from dsstools.errors import InputError, WarningText, listing, require_one_of, warn
-from dsstools.feeder.feeder import Feeder
-from dsstools.hosting import refine as refining
-from dsstools.hosting.screen import ALLOWANCE_OF_RATING, ALLOWANCE_PU, Bounds, screen, with_bounds
-from dsstools.io.result import TableResult
+from dsstools.feeder.feeder import Feeder, require_feeder
+from dsstools.feeder.names import as_number, listed
+from dsstools.hosting import tables
+from dsstools.hosting.addition import Addition, VoltVar, volt_var_curve
+from dsstools.hosting.criteria import ANSWER, Regulation
+from dsstools.hosting.loadings import Hours, OutputShape, choose_loadings, utility_loadings
+from dsstools.hosting.refine import refine as refine_answers
+from dsstools.hosting.replay import replay_sample
+from dsstools.hosting.result import Hosting
+from dsstools.hosting.screen import screen
+from dsstools.hosting.study import Study, choose_criteria
+from dsstools.io.capacity import require_memory
 from dsstools.limits import require_band
-from dsstools.model.algebra import Flags, Indices, Reals
-from dsstools.parallel import Progress
-from dsstools.sensitivity.linearisation import Linearisation
+from dsstools.parallel import Progress, check_workers
 from dsstools.sensitivity.request import linearise
 from dsstools.sensitivity.selection import Selection
-from dsstools.validation.engines import map_columns
 
-
-class Hosting(TableResult):
-    """The capacity of each bus or node, taken one at a time.
-
-    Attributes:
-        table: `capacity_kw`; the `limit` that binds (`vmax`, `vmin`, `thermal`, `no solution` or
-            `none`); the node or `element` where it does; and whether that limit was
-            `already_broken`. `screen_kw` is the linear value.
-        manifest: The options, the operating point and the warnings.
-    """
-
-    KIND = "hosting"
+_MOST_STEPS = 100
+_SCREENS_PER_SEARCH = 30  # in time, for the progress
 
 
 def hosting_capacity(
     feeder: Feeder,
     *,
-    add: str = "generation",
+    utility: bool = False,
+    add: Literal["generation", "load"] = "generation",
     power_factor: float = 1.0,
-    per: str = "bus",
+    volt_var: VoltVar = False,
+    per: Literal["bus", "node"] = "bus",
     inject: Selection = None,
     vmin: float = 0.95,
     vmax: float = 1.05,
     thermal: bool = True,
-    controls: str = "active",
+    voltage_change: float | None = None,
+    reverse_flow: Selection = None,
+    regulators: Regulation | None = None,
+    step_kw: float = 100.0,
+    max_kw: float | None = None,
+    controls: Literal["active", "frozen"] = "active",
+    load_scale: Sequence[float] | None = None,
+    hours: Hours = None,
+    shape: OutputShape = "flat",
+    by_hour: bool = False,
     refine: bool = False,
+    sample: int = 8,
+    seed: int = 0,
     jobs: int | None = None,
     progress: Progress = None,
 ) -> Hosting:
-    """The added kW at each bus or node that first meets a limit, with taps and capacitors held.
+    """The kW that can be added at each bus or node, alone, before a limit is met.
+
+    Capacitors are held, and protection is not studied.
 
     Args:
-        feeder: From `load` or `from_opendss`.
+        feeder: From `load`, `from_opendss` or `update`.
+        utility: The whole study: `refine`, and unless they are given, ideal regulators, a voltage
+            change of 3 %, no reverse flow at the source, and the critical hours. A circuit with no
+            shapes is studied at 30 % and 100 % of its load.
         add: `generation` or `load`.
         power_factor: As in OpenDSS: vars flow with the watts, or against them if it is negative.
+        volt_var: In its place, points of (pu, kvar injected per kW of size), or True for the
+            default of IEEE 1547's category B. It implies `refine`.
         per: `bus` shares the power equally among a bus's phases, and `node` puts it on one.
         inject: The buses or nodes to try, as for `sensitivities`. All by default.
         vmin: The lowest voltage in pu: to neutral, or line to line in a floating section.
         vmax: The highest.
         thermal: Whether the normal ratings of lines and transformers are limits.
+        voltage_change: The most, in pu, that a voltage may move when the addition trips, with
+            the taps held. Commonly 0.03.
+        reverse_flow: Where the kW may not turn round: `source`, `regulators`, or names such as
+            `line.l1`.
+        regulators: `hold` the taps, which is the default; make them `ideal`; or let them
+            `control` after each step of the addition, which implies `refine`.
+        step_kw: That step.
+        max_kw: The largest addition to try. By default there is none, or it is 100 steps.
         controls: As for `sensitivities`.
-        refine: Correct the linear screen with solves in OpenDSS, about four for each place.
-        jobs: How many engines refine at once.
-        progress: Called with the numbers of places refined and in all.
+        load_scale: Loadings, as multiples of the present load, such as (0.3, 1).
+        hours: Or hours of the circuit's shapes. `critical` is the least and the peak day of each
+            month: 576 hours of a year. Regulators settle at each loading before the addition.
+        shape: The addition's output as a part of its size: `flat`; `pv`, a clear day from 6 to 18
+            h; or a number for each loading, or for each hour of a day or of a year.
+        by_hour: Keep the capacity at every loading. With `refine`, all of them are then solved.
+        refine: Find the first crossing with load flows, in place of the linear screen.
+        sample: How many refined answers to replay in OpenDSS.
+        seed: Chooses them.
+        jobs: How many engines replay at once.
+        progress: Called with the number of places that the work done amounts to, and of all.
+
+    Returns:
+        A `Hosting`, whose `table` has each place's least capacity and each criterion's own.
+
+    Example:
+        >>> import dsstools
+        >>> feeder = dsstools.load("ieee13")
+        >>> result = dsstools.hosting_capacity(feeder, vmax=1.06, voltage_change=0.03)
+        >>> result.table.loc["634", ["capacity_kw", "change_kw", "thermal_kw"]].map(round).tolist()
+        [845, 886, 845]
     """
+    require_feeder(feeder)
+    if regulators is None:
+        regulators = "ideal" if utility else "hold"
+    if utility:
+        voltage_change = 0.03 if voltage_change is None else voltage_change
+        reverse_flow = "source" if reverse_flow is None and add == "generation" else reverse_flow
+    require_one_of("regulators", regulators, "hold", "ideal", "control")
+    require_band(vmin, vmax)
+    _require_amounts(voltage_change, step_kw, max_kw, sample, seed)
+    check_workers(jobs, None)
+    if max_kw is None:
+        max_kw = _MOST_STEPS * step_kw if regulators == "control" else np.inf
+    addition, warnings = _addition(feeder, add, power_factor, volt_var, per, inject, controls)
+    refine = bool(refine or utility or addition.curve or regulators == "control")
+    if utility and hours is None and load_scale is None:
+        loadings = utility_loadings(feeder, shape)
+    else:
+        loadings = choose_loadings(feeder, load_scale, hours, shape)
+    if by_hour and not loadings.labels.name:
+        raise InputError("by_hour needs hours or load_scale")
+    limits: dict[str, Any] = {"vmin": vmin, "vmax": vmax, "thermal": thermal}
+    limits["voltage_change"] = voltage_change
+    limits["reverse_flow"] = None if reverse_flow is None else listed(reverse_flow)
+    criteria = choose_criteria(loadings, regulators=regulators, **limits)
+    study = Study(addition, loadings, criteria, controls == "frozen", step_kw, max_kw)
+
+    answers, screen_kw = _answers(study, refine, by_hour, progress)
+    found = tables.binding(study, answers)
+    replay, doubts = replay_sample(study, found, sample * refine, seed, jobs)
+    warnings = [*loadings.warnings, *study.warnings(), *warnings, *doubts]
+    warnings += tables.table_warnings(study, tables.least_of(found))
+    warnings = [text for text in warnings if text not in feeder.warnings]
+    warn(warnings)
+    held = {"taps": regulators == "hold", "capacitors": True, "inverters": study.frozen}
+    labels = loadings.labels
+    manifest = {
+        "kind": Hosting.KIND,
+        **feeder.provenance(),
+        **{"add": add, "power_factor": power_factor, "per": per, **limits},
+        "volt_var": addition.curve and np.transpose(addition.curve)[1:-1].tolist(),
+        "shape": shape if isinstance(shape, str) else loadings.output.tolist(),
+        "load_scale": labels.tolist() if labels.name == "load_scale" else None,
+        "hours": labels.tolist() if labels.name == "hour" else None,
+        "regulators": regulators,
+        "step_kw": step_kw if regulators == "control" else None,
+        "max_kw": max_kw if max_kw < np.inf else None,
+        "controls": controls,
+        "held": [name for name, is_held in held.items() if is_held],
+        "not_studied": ["protection"],
+        "refined": refine,
+        "replay": None
+        if replay is None
+        else {"seed": seed, "tried": len(replay), "confirmed": int(replay["confirmed"].sum())},
+    }
+    manifest["warnings"] += warnings
+    hourly = None
+    if by_hour:
+        least = np.minimum(answers["kw"].min(axis=1), max_kw)
+        hourly = pd.DataFrame(least, labels, addition.sites.pandas.rename(None))
+    table = tables.capacity_table(study, found, screen_kw)
+    return Hosting(table, manifest, hourly, replay, _coordinates(feeder, addition))
+
+
+def _answers(
+    study: Study, refine: bool, everywhere: bool, progress: Progress
+) -> tuple[np.ndarray, np.ndarray]:
+    """The answers, as loadings × criteria × places, and the least of the screen's at each place."""
+    shape = count, criteria, places = (
+        len(study.loadings),
+        len(study.criteria),
+        len(study.addition.sites),
+    )
+    require_memory((2 + 3 * refine) * ANSWER.itemsize * count * criteria * places)
+    answers, done = np.zeros(shape, ANSWER), 0.0
+    searches = refine * criteria * (count if everywhere else min(count, 8))
+    effort = searches + count / _SCREENS_PER_SEARCH
+
+    def advance(work: float) -> None:
+        nonlocal done
+        done += work / effort
+        if progress and (refine or count > 1):
+            progress(min(int(done), places), places)
+
+    for k in range(count if places else 0):
+        answers[k] = screen(study, k)
+        advance(places / _SCREENS_PER_SEARCH)
+    screen_kw = answers["kw"].min(axis=(0, 1))
+    if refine and places:
+        refine_answers(study, answers, everywhere=everywhere, advance=advance)
+    advance(effort * places + 1)
+    return answers, screen_kw
+
+
+def _addition(
+    feeder: Feeder,
+    add: str,
+    power_factor: float,
+    volt_var: VoltVar,
+    per: str,
+    inject: Selection,
+    controls: str,
+) -> tuple[Addition, list[WarningText]]:
+    """The addition, at the places where something could be connected."""
     require_one_of("add", add, "generation", "load")
     require_one_of("per", per, "bus", "node")
-    if not 0 < abs(power_factor) <= 1:
+    if not 0 < abs(as_number(power_factor)) <= 1:
         raise InputError(f"a power factor is between -1 and 1, and not 0: {power_factor} is not")
-    require_band(vmin, vmax)
-    wrt = ("pbus", "qbus") if per == "bus" else ("p", "q")
-    linear = linearise(feeder, of="loss", wrt=wrt, inject=inject, controls=controls)
-    linear, bounds = with_bounds(linear, vmin, vmax, thermal)
+    curve = volt_var_curve(volt_var)
+    if curve and abs(power_factor) != 1:
+        raise InputError("give a power factor or a volt-var curve, but not both")
+    inputs = ("pbus", "qbus") if per == "bus" else ("p", "q")
+    linear = linearise(feeder, of="loss", wrt=inputs[0], inject=inject, controls=controls)
+    (p,), network = linear.inputs.values(), feeder.network
+    unusable = p.undefined.copy()
+    if per == "node":
+        unusable |= (network.neutral(feeder.point) | network.floating)[p.sites.index]
     vars_per_watt = np.sign(power_factor) * np.sqrt(power_factor**-2 - 1)
     power = (1 if add == "generation" else -1) * complex(1, vars_per_watt)
-    p, q = linear.inputs.values()
-    places = np.flatnonzero(~p.undefined & ~_without_meaning(linear, per))
-    kw, bound, upper = screen(linear, bounds, (power.real * p.b + power.imag * q.b)[:, places])
-    table = _table(bounds, kw, bound, upper)
-    screened = table["capacity_kw"]
-    if refine:
-        linear = replace(linear, outputs={of: linear.outputs[of] for of in ("vln", "vll", "im")})
-        starts = zip(kw, bound, upper, strict=True)
-        found = {(wrt[0], int(k)): start for k, start in zip(places, starts, strict=True)}
-        job = partial(refining.refine, linear=linear, bounds=bounds, power=power, starts=found)
-        finite = [column for column, start in found.items() if 0 < start[0] < np.inf]
-        refined = map_columns(job, linear, finite, jobs=jobs, progress=progress, tolerance=1e-10)
-        results = [refined.get(column, start) for column, start in found.items()]
-        table = _table(bounds, *(np.array([row[k] for row in results]) for k in range(3)))
-    table = table.assign(screen_kw=screened).set_axis(p.sites.pandas[places])
-    warnings = list(_warnings(bounds, table, p.sites.pandas.difference(table.index)))
-    warn(warnings)
-    options = {"add": add, "power_factor": power_factor, "per": per, "vmin": vmin, "vmax": vmax}
-    options |= {"thermal": thermal, "controls": controls, "refined": refine}
-    manifest = {"kind": Hosting.KIND, **feeder.provenance(), **options}
-    manifest["warnings"] += warnings
-    return Hosting(table, manifest)
+    words = (
+        f"left out {listing(p.sites.labels[unusable], 4)}: "
+        "a neutral or a floating node takes no injection"
+    )
+    warnings = [WarningText("no-injection", words)] if unusable.any() else []
+    return Addition(p.sites.take(~unusable), inputs, power, curve), warnings
 
 
-def _without_meaning(linear: Linearisation, per: str) -> Flags:
-    """The nodes where nothing would be connected to ground: neutrals, and floating ones."""
-    feeder, (cause, _) = linear.feeder, linear.inputs.values()
-    if per == "bus":
-        return np.zeros(len(cause.sites), bool)
-    return (feeder.network.neutral(feeder.point) | feeder.network.floating)[cause.sites.index]
+def _require_amounts(
+    voltage_change: float | None, step_kw: float, max_kw: float | None, sample: int, seed: int
+) -> None:
+    if voltage_change is not None and not 0 < as_number(voltage_change) < 0.5:
+        raise InputError(f"give voltage_change in pu, such as 0.03, not {voltage_change!r}")
+    for option, kw in (("step_kw", step_kw), ("max_kw", 1 if max_kw is None else max_kw)):
+        if not 0 < as_number(kw) < np.inf:
+            raise InputError(f"{option} must be a number of kW above 0, not {kw!r}")
+    for option, count in (("sample", sample), ("seed", seed)):
+        if not isinstance(count, int | np.integer) or count < 0:
+            raise InputError(f"{option} must be a whole number from 0 up, not {count!r}")
 
 
-def _table(bounds: Bounds, kw: Reals, bound: Indices, upper: Flags) -> pd.DataFrame:
-    bound, upper = bound.astype(int), upper.astype(bool)
-    met = np.isfinite(kw) & (bound != refining.NO_SOLUTION)
-    broken = met & np.where(upper, bounds.broken_high[bound], bounds.broken_low[bound])
-    cases = [~np.isfinite(kw), ~met, bounds.is_current[bound], upper]
-    columns = {
-        "capacity_kw": kw,
-        "limit": np.select(cases, ["none", "no solution", "thermal", "vmax"], "vmin"),
-        "element": np.where(met, bounds.labels[bound], "-"),
-        "already_broken": broken,
-    }
-    return pd.DataFrame(columns).astype({"limit": str, "element": str})
-
-
-def _warnings(bounds: Bounds, table: pd.DataFrame, skipped: pd.Index) -> Iterator[WarningText]:
-    broken = dict.fromkeys(bounds.labels[bounds.broken_low | bounds.broken_high])
-    if broken:
-        yield WarningText(
-            "already-broken",
-            f"limits are already broken at {listing(broken, 4)}: such a limit binds once it "
-            f"gets {ALLOWANCE_PU} pu or "
-            f"{100 * ALLOWANCE_OF_RATING:g} % of a rating worse",
-        )
-    if len(skipped):
-        yield WarningText(
-            "no-injection",
-            f"left out {listing(skipped, 4)}: a neutral or a floating node takes no injection",
-        )
-    if len(lost := table.index[table["capacity_kw"].isna()]):
-        yield WarningText(
-            "search-failed",
-            f"the search for a limit did not end at {listing(lost, 4)}, so the capacity is NaN",
-        )
+def _coordinates(feeder: Feeder, addition: Addition) -> pd.DataFrame | None:
+    network, sites = feeder.network, addition.sites
+    xy = network.buses.xy[network.nodes.bus[sites.nodes[:, 0]]]
+    known = pd.DataFrame(xy, sites.pandas, ["x", "y"]).dropna()
+    return known if len(known) else None

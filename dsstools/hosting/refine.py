@@ -1,75 +1,117 @@
-"""Correct the screen's capacities with real solves in OpenDSS."""
+"""Replace the screen's answers with the load flow's, at the loadings that can bind."""
 
-from dataclasses import dataclass
-from functools import partial
+from collections.abc import Callable
 
 import numpy as np
+from numpy.typing import NDArray
 
-from dsstools.hosting.screen import Bounds
+from dsstools.hosting.screen import kw_per_pu
+from dsstools.hosting.search import Trial, first_crossings, last_steps
+from dsstools.hosting.study import Study
 from dsstools.model.algebra import Flags, Reals
-from dsstools.sensitivity.linearisation import Linearisation
-from dsstools.validation.inputs import injection
-from dsstools.validation.reference import Column, Reference
 
-NO_SOLUTION = -1
-"""In place of a bound: the power flow fails before any is met."""
-
-_ACCURACY = 5e-4
-_MOST_SOLVES = 40
-_MOST_GROWTH = 3
-
-
-@dataclass
-class Search:
-    """The secant method on the largest usage of any bound, kept within a shrinking bracket."""
-
-    kw: float
-    bound: int
-    upper: bool
-    inside: float = 0.0
-    outside: float = np.inf
-    last: tuple[float, float] = (0.0, 0.0)
-    done: bool = False
-
-    def learn(self, usage: Reals, rose: Flags) -> None:
-        """Take in the solve at `kw`, and move on."""
-        if np.isnan(usage).any():
-            self.outside, self.bound, guess = self.kw, NO_SOLUTION, np.nan
-        else:
-            most = usage.argmax()
-            if usage[most] < 1:
-                self.inside = self.kw
-            else:
-                self.outside = self.kw
-            if usage[most] >= 1 or self.outside == np.inf or usage[most] > 1 - 10 * _ACCURACY:
-                self.bound, self.upper = int(most), bool(rose[most])
-            slope = (usage[most] - self.last[1]) / (self.kw - self.last[0])
-            guess = self.kw + (1 - usage[most]) / slope if slope > 0 else np.inf
-            self.last = self.kw, usage[most]
-            self.done = abs(guess - self.kw) < _ACCURACY * self.kw and abs(usage[most] - 1) < 0.01
-        if not self.done and not self.inside < guess < min(self.outside, _MOST_GROWTH * self.kw):
-            guess = min((self.inside + self.outside) / 2, _MOST_GROWTH * self.kw)
-        self.done |= self.outside - self.inside < _ACCURACY * self.inside
-        self.kw = guess
+_STRIDE_PU = 0.1  # A load flow can collapse after 0.25.
+_BLOCK_ENTRIES = 2**19
+_MARGIN = 0.6  # No capacity is expected below this part of the screen's.
+_FEW = 3
 
 
 def refine(
-    reference: Reference,
-    chunk: list[Column],
-    *,
-    linear: Linearisation,
-    bounds: Bounds,
-    power: complex,
-    starts: dict[Column, tuple[float, int, bool]],
-) -> list[tuple[float, int, bool]]:
-    """Each column's capacity, the bound that it meets, and whether that is the upper one."""
-    searches = {column: Search(*starts[column]) for column in chunk}
-    changes = {chunk[0][0]: partial(injection, power=power)}
-    for _ in range(_MOST_SOLVES):
-        if not (waiting := [column for column in chunk if not searches[column].done]):
-            break
-        readings = reference.sweep(waiting, [np.array([searches[c].kw]) for c in waiting], changes)
-        for column, (reading,) in zip(waiting, readings, strict=True):
-            value = np.concatenate([reference.values(of, reading) for of in linear.outputs])
-            searches[column].learn(bounds.usage(value), value > bounds.value)
-    return [(s.kw if s.done else np.nan, s.bound, s.upper) for s in searches.values()]
+    study: Study, answers: NDArray, *, everywhere: bool, advance: Callable[[int], None]
+) -> None:
+    """Refine loadings × criteria × places in place. `advance` is told of each few searches.
+
+    Unless it is asked to go `everywhere`, it finds only the least over the loadings, and leaves
+    infinity at the others. It first tries the loading that the screen puts least; then its
+    `_rivals`; and then, while any improves on the least so far, those most like it.
+    """
+    kw, loadings = answers["kw"], study.loadings
+    stride_kw = _STRIDE_PU * kw_per_pu(study, study.equations(0))
+    is_stepped = np.array([c.regulators == "control" for c in study.criteria])[:, None]
+    is_on = (loadings.output > 0)[:, None, None]
+    untried = ((kw > 0) & np.isfinite(kw) | is_stepped) & is_on
+    least = np.where(((kw == 0) & ~is_stepped).any(axis=0), 0, np.inf)
+
+    def search(wanted: Flags) -> Flags:
+        """Gives the criteria and places whose least fell."""
+        before = least.copy()
+        wanted = wanted & untried & (everywhere | (least > 0))
+        for k in np.flatnonzero(wanted.any(axis=(1, 2))).tolist():
+            ceiling_kw = np.minimum(np.where(everywhere, np.inf, least), study.max_kw)
+            _search(study, k, answers[k], wanted[k], stride_kw, ceiling_kw, advance)
+            np.minimum(least, kw[k], out=least, where=wanted[k])
+        untried[wanted] = False
+        return least < (1 - 2e-4) * before
+
+    if everywhere or len(loadings) <= _FEW:
+        search(untried)
+    else:
+        screened = answers.copy()
+        search(_lowest(kw, 1))
+        fell = search(_rivals(study, screened, least) | is_stepped)
+        while fell.any():
+            wanted = _lowest(np.where(untried, kw, np.inf), _FEW)
+            best = np.where(untried, np.inf, kw).argmin(axis=0)
+            for k in np.unique(best[fell]):
+                own = fell & (best == k)
+                distance = np.where(untried[:, own], loadings.distances(k)[:, None], np.inf)
+                wanted[:, own] |= _lowest(distance, _FEW)
+            fell = search(wanted & fell)
+    kw[untried] = np.inf
+
+
+def _rivals(study: Study, screened: NDArray, least: Reals) -> Flags:
+    """The loadings that could have less room than the screen's least.
+
+    Among those that meet the same limit, the load flow keeps the screen's order very nearly. So
+    these are the next few, the first for each other limit that is within the margin, and the
+    extremes of load, where a limit may bind that the tangents do not see.
+    """
+    wanted = _lowest(screened["kw"], _FEW)
+    by_edge = np.lexsort((screened["kw"], screened["edge"]), axis=0)
+    edge = np.take_along_axis(screened["edge"], by_edge, axis=0)
+    first = np.zeros_like(wanted)
+    np.put_along_axis(first, by_edge, np.diff(edge, axis=0, prepend=-2) != 0, axis=0)
+    wanted |= first & (_MARGIN * screened["kw"] < least)
+    wanted[study.loadings.extremes()] = True
+    return wanted
+
+
+def _lowest(values: Reals, count: int) -> Flags:
+    """Those so many that are least along the first axis."""
+    chosen = np.zeros(values.shape, bool)
+    np.put_along_axis(chosen, values.argpartition(count - 1, axis=0)[:count], True, axis=0)
+    return chosen
+
+
+def _search(
+    study: Study,
+    loading: int,
+    answers: NDArray,
+    wanted: Flags,
+    stride_kw: Reals,
+    ceiling_kw: Reals,
+    advance: Callable[[int], None],
+) -> None:
+    """Refine the wanted criteria × places at one loading."""
+    held, trials = study.equations(loading), {}
+    every, size = np.flatnonzero(wanted.any(axis=0)), _BLOCK_ENTRIES // held.network.size + 8
+    for k, criterion in enumerate(study.criteria):
+        chosen, bounds = np.flatnonzero(wanted[k]), criterion.bounds(loading)
+        for places in (chosen[first : first + size] for first in range(0, len(chosen), size)):
+            if criterion.regulators not in trials:
+                trials[criterion.regulators] = Trial(
+                    study, loading, held, every, criterion.regulators
+                )
+            task, ceiling = (trials[criterion.regulators], criterion, bounds), ceiling_kw[k, places]
+            if criterion.regulators == "control":
+                answers[k, places] = last_steps(*task, places, study.step_kw, ceiling)
+            else:
+                answers[k, places] = first_crossings(
+                    *task,
+                    places,
+                    guess_kw=answers["kw"][k, places],
+                    stride_kw=stride_kw[places] / study.loadings.output[loading],
+                    ceiling_kw=ceiling,
+                )
+            advance(len(places))

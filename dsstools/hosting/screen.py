@@ -1,102 +1,85 @@
-"""The linear screen of hosting capacity: how far each injection goes before it meets a limit."""
+"""The linear screen of hosting capacity: how far each addition goes before it meets a limit."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Iterator
 
 import numpy as np
-from scipy import sparse
+from numpy.typing import NDArray
 
-from dsstools.limits import Watched
-from dsstools.model.algebra import Flags, Indices, Names, Reals, diagonal
-from dsstools.sensitivity.linearisation import Linearisation
+from dsstools.hosting.criteria import ANSWER, magnitude
+from dsstools.hosting.study import Study
+from dsstools.model.algebra import Reals
+from dsstools.model.equations import Equations
+from dsstools.model.ideal import with_ideal_regulators
 from dsstools.sensitivity.product import product
 
-ALLOWANCE_PU = 1e-3
-"""How much worse a voltage that is already outside its limits may get before it counts."""
-
-ALLOWANCE_OF_RATING = 0.01
-"""The same for a current that is already over its rating."""
-
 _NO_REAL_HEADROOM = 0.05  # of the capacity that the unbroken limits leave
-_BLOCK_ENTRIES = 2**22
+_BLOCK_ENTRIES = 2**21
+_CACHED_ENTRIES = 2**15
 
 
-@dataclass(frozen=True, eq=False)
-class Bounds:
-    """The range of each watched voltage, then of each watched current."""
+def screen(study: Study, loading: int) -> NDArray:
+    """Criteria × places: the `ANSWER` along the tangents at a loading.
 
-    labels: Names
-    value: Reals
-    low: Reals  # A current's is minus its rating.
-    high: Reals
-    is_current: Flags
-    broken_low: Flags
-    broken_high: Flags
-
-    def usage(self, value: Reals) -> Reals:
-        """How much of the headroom between each present value and its limit a new value takes."""
-        change = value - self.value
-        return np.maximum(change / (self.high - self.value), change / (self.low - self.value))
-
-
-def with_bounds(
-    linear: Linearisation, vmin: float, vmax: float, thermal: bool
-) -> tuple[Linearisation, Bounds]:
-    """The linearisation of what is watched, and the range of each row."""
-    watched = Watched.of(linear.feeder, rated="branches" if thermal else "none")
-    outputs, rating = watched.outputs(linear.equations), watched.rating_a
-    vln, vll, im, _ = outputs.values()
-    value = np.concatenate([vln.value, vll.value, im.value])
-    is_current = np.arange(len(value)) >= len(value) - len(rating)
-    voltages = np.ones(len(value) - len(rating))
-    low, high = np.append(vmin * voltages, -rating), np.append(vmax * voltages, rating)
-    allowance = np.append(ALLOWANCE_PU * voltages, ALLOWANCE_OF_RATING * rating)
-    under, over = value <= low, value >= high
-    high = np.where(over, value + allowance, high)
-    low = np.where(is_current, -high, np.where(under, value - allowance, low))
-    labels = np.concatenate([vln.sites.labels, vll.sites.labels, im.sites.owners])
-    return replace(linear, outputs=outputs), Bounds(
-        labels, value, low, high, is_current, under, over
-    )
-
-
-def screen(
-    linear: Linearisation, bounds: Bounds, b: sparse.csc_array
-) -> tuple[Reals, Indices, Flags]:
-    """For each column of b: the multiple that first meets a bound, which, and if at its top.
-
-    Each bound is a disc of radius R, in which the value lies a from the centre. It moves by u
-    outwards and, if it is a current's phasor, by w sideways, and so leaves the disc at x, where
-
-        1/x = (a/R)·U + √(U² + W²),    U = u·R/(R² − a²),    W = w/√(R² − a²).
-
-    Following the phasor sees a current that falls through zero and rises again. Where a broken
-    limit gets worse at once, and its allowance is next to nothing, the multiple is 0.
+    Where a broken limit gets worse at once, and its allowance is next to nothing, it is 0 kW.
     """
-    radius = (bounds.high - bounds.low) / 2
-    offset = bounds.value - (bounds.high + bounds.low) / 2
-    headroom, currents = radius**2 - offset**2, bounds.is_current
-    *along, sideways = (output.c for output in linear.outputs.values())
-    outwards = sparse.vstack(along)
-    rows = [diagonal(radius / headroom) @ outwards, diagonal(headroom[currents] ** -0.5) @ sideways]
-    lean, first = (offset / radius)[:, None], len(headroom) - currents.sum()
-    rate, binding, upper = (
-        np.zeros(b.shape[1]),
-        np.zeros(b.shape[1], int),
-        np.zeros(b.shape[1], bool),
-    )
-    broken = bounds.broken_low | bounds.broken_high
-    width = max(_BLOCK_ENTRIES // len(headroom), 32)
-    for block in (slice(k, k + width) for k in range(0, b.shape[1], width)):
-        (u,), (w,) = product(linear.factors, rows, [b[:, block]])
-        rates = u * u
-        rates[first:] += w * w
-        np.sqrt(rates, out=rates)
-        rates += lean * u
-        binding[block] = rates.argmax(axis=0)
-        own = binding[block], np.arange(rates.shape[1])
-        rate[block], upper[block] = rates[own], (u[own] > 0) | currents[binding[block]]
-        if broken.any():
-            worse = broken[own[0]] & (u[own] * offset[own[0]] > 0)
-            others = rates.max(axis=0, where=~broken[:, None], initial=0)
-            rate[block][worse & (others < _NO_REAL_HEADROOM * rate[block])] = np.inf
-    return np.divide(1, rate, out=np.full_like(rate, np.inf), where=rate > 0), binding, upper
+    shape = len(study.criteria), len(study.addition.sites)
+    found = np.zeros(shape, ANSWER)
+    rate, worse, unbroken = np.zeros(shape), np.zeros(shape, bool), np.zeros(shape[1])
+    bounds = [criterion.bounds(loading) for criterion in study.criteria]
+    sizes = [magnitude(each.value) for each in bounds]
+    broken = [
+        (criterion.room(loading, np.arange(2 * len(size))) <= 0)
+        for criterion, size in zip(study.criteria, sizes, strict=True)
+    ]
+    rows_broken = [np.flatnonzero(edges[::2] | edges[1::2]) for edges in broken]
+    for k, places, slopes in _slopes(study, loading):
+        rates = bounds[k].rates(sizes[k], *slopes)
+        row = rates.argmax(axis=1)
+        own = np.arange(len(row)), row
+        rises = slopes[0][own] > 0
+        rate[k, places], worse[k, places] = rates[own], broken[k][2 * row + rises]
+        found["edge"][k, places] = 2 * row + (rises | (len(slopes) > 1))
+        rates[:, rows_broken[k]] = 0
+        unbroken[places] = np.maximum(unbroken[places], rates.max(axis=1))
+    found["kw"] = np.divide(1, rate, out=np.full(shape, np.inf), where=rate > 0)
+    found["kw"][worse & (unbroken < _NO_REAL_HEADROOM * rate)] = 0
+    return found
+
+
+def kw_per_pu(study: Study, equations: Equations) -> Reals:
+    """The kW at each place whose tangent moves the phasor of its own voltage by its whole size."""
+    p, q = study.addition.columns(equations)
+    moved = np.zeros(p.shape[1])
+    for block in _blocks(len(moved), 256):
+        (size,), (angle,) = product(
+            equations.factors, [p[:, block].T, q[:, block].T], [p[:, block]]
+        )
+        moved[block] = np.hypot(size.diagonal(), angle.diagonal())
+    return 1e-3 / (moved * abs(study.addition.power))
+
+
+def _slopes(study: Study, loading: int) -> Iterator[tuple[int, slice, list[Reals]]]:
+    """Each criterion's slopes, as places × rows, in pieces that stay in the processor's cache."""
+    if not (output := study.loadings.output[loading]):
+        return
+    held = study.equations(loading)
+    for ideal in (False, True):
+        own = {
+            k: c.gauge for k, c in enumerate(study.criteria) if (c.regulators != "hold") == ideal
+        }
+        if not own:
+            continue
+        equations = with_ideal_regulators(held) if ideal else held
+        rows = {gauge: gauge.slopes(equations) for gauge in dict.fromkeys(own.values())}
+        b, every = study.addition.column(equations, output), [c for cs in rows.values() for c in cs]
+        height = max(c.shape[0] for c in every)
+        for block in _blocks(b.shape[1], max(_BLOCK_ENTRIES // height, 32)):
+            solved = iter(product(equations.factors, every, [b[:, block]]))
+            slopes = {gauge: [next(solved)[0].T for _ in cs] for gauge, cs in rows.items()}
+            for part in _blocks(block.stop - block.start, _CACHED_ENTRIES // height + 1):
+                places = slice(block.start + part.start, block.start + part.stop)
+                yield from ((k, places, [s[part] for s in slopes[g]]) for k, g in own.items())
+
+
+def _blocks(count: int, size: int) -> Iterator[slice]:
+    return (slice(k, min(k + size, count)) for k in range(0, count, size))

@@ -11,7 +11,8 @@ from matplotlib.figure import Figure
 from dsstools.errors import InputError, listing
 from dsstools.feeder.feeder import Feeder
 from dsstools.feeder.tree import grow_tree
-from dsstools.hosting.api import Hosting, hosting_capacity
+from dsstools.hosting.api import hosting_capacity
+from dsstools.hosting.result import Hosting
 from dsstools.model.algebra import Indices, Reals
 from dsstools.report import canvas, scale, style
 from dsstools.report.matrix import choose_voltages, short_name
@@ -113,26 +114,10 @@ def hosting(feeder: Feeder, result: Hosting | None = None, **options: Any) -> Fi
         else placed.footnote
     )
     title = f"{style.plain(short_name(feeder))}: hosting capacity for {result.manifest['add']}"
-    style.add_title(figure, title, _terms(result), footnote)
+    near = [f"Note: {text}." for text in result.warnings if text.code == "limit-nearly-met"]
+    notes = [*(near or [result.commonest_limit]), result.terms]
+    style.add_title(figure, title, *(note.replace("$", r"\$") for note in notes), footnote)
     return figure
-
-
-def _terms(result: Hosting) -> str:
-    """What the capacities mean, and the limit that binds most: one node can decide them all."""
-    terms, table = result.manifest, result.table
-    method = "Refined in OpenDSS" if terms["refined"] else "A linear estimate"
-    band = f"{terms['vmin']:g} to {terms['vmax']:g} pu" + " and the ratings" * terms["thermal"]
-    text = (
-        f"{method} for each {terms['per']} alone, at power factor {terms['power_factor']:g}, "
-        f"within {band}, with taps and capacitors held."
-    )
-    counts = table[table["element"] != "-"].value_counts(["limit", "element"])
-    for (limit, element), count in counts.head(1).items():
-        share = f"{count:,} of {len(table):,}"
-        text += f" The commonest limit is {limit} at {style.plain(element)} ({share})."
-    if broken := table["already_broken"].sum():
-        text += f" For {broken:,}, the limit is one that is already broken."
-    return text
 
 
 def _by_bus(feeder: Feeder, result: Hosting) -> tuple[Indices, Reals]:

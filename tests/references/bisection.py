@@ -7,7 +7,7 @@ import numpy as np
 import opendssdirect
 
 from dsstools.feeder.catalog import locate
-from dsstools.hosting.screen import ALLOWANCE_OF_RATING, ALLOWANCE_PU
+from dsstools.limits import ALLOWANCE_OF_RATING, ALLOWANCE_PU
 from dsstools.opendss.reading.snapshot import voltage_vector
 
 

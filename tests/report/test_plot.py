@@ -9,7 +9,7 @@ import pytest
 from matplotlib.collections import PathCollection
 
 import dsstools
-from dsstools.hosting.api import Hosting
+from dsstools.hosting.result import Hosting
 from dsstools.report import files, heatmap, matrix, plot
 from dsstools.report.ranking import most_sensitive
 
@@ -28,7 +28,7 @@ def capacities(kw):
     table = pd.DataFrame(
         {"capacity_kw": kw, "limit": "vmax", "element": "c.1", "already_broken": False}
     )
-    return Hosting(table, terms | {"thermal": True, "refined": False})
+    return Hosting(table, terms | {"thermal": True, "refined": False, "warnings": []})
 
 
 def test_every_picture_can_be_made_of_an_awkward_feeder(awkward):

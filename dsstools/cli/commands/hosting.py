@@ -1,12 +1,14 @@
 """`dsstools hosting`"""
 
-from typing import Annotated
+import textwrap
+from typing import Annotated, Any
 
 from typer import Option
 
 import dsstools
 from dsstools.cli import options as o
 from dsstools.cli.console import print_json, print_table, progress_bar
+from dsstools.errors import InputError
 
 _SHOWN = 20
 
@@ -16,10 +18,18 @@ def hosting(
     feeder: o.FeederName,
     *,
     out: o.MaybeOut = None,
+    utility: Annotated[
+        bool,
+        Option("--utility", help="The whole study: every criterion, at the critical hours."),
+    ] = False,
     add: Annotated[str, Option(metavar="generation|load", help="What is added.")] = "generation",
     power_factor: Annotated[
         float, Option("--power-factor", "--pf", help="Negative if vars flow against the watts.")
     ] = 1.0,
+    volt_var: Annotated[
+        str | None,
+        Option(metavar="ieee1547|PU:KVAR,...", help="A curve of kvar per kW, in its place."),
+    ] = None,
     per: Annotated[
         str, Option(metavar="bus|node", help="On all of a bus's phases, or one.")
     ] = "bus",
@@ -27,44 +37,103 @@ def hosting(
     vmin: o.Vmin = 0.95,
     vmax: o.Vmax = 1.05,
     thermal: Annotated[bool, Option(help="Whether ratings are limits.")] = True,
+    voltage_change: Annotated[
+        float | None, Option(metavar="PU", help="The most when the addition trips, such as 0.03.")
+    ] = None,
+    reverse_flow: Annotated[
+        list[str] | None,
+        Option(metavar="NAMES", help="Forbid it at: source, regulators, or such as line.l1."),
+    ] = None,
+    regulators: Annotated[
+        str | None,
+        Option(metavar="hold|ideal|control", help="What the taps do. [default: hold]"),
+    ] = None,
+    step_kw: Annotated[float, Option(metavar="KW", help="With control: the step.")] = 100.0,
+    max_kw: Annotated[float | None, Option(metavar="KW", help="The most to try.")] = None,
     controls: o.Controls = "active",
-    refine: Annotated[
-        bool, Option("--refine", help="Correct the screen with real solves.")
+    load_scale: Annotated[
+        str | None, Option(metavar="LIST", help="Multiples of the load, such as 0.3,1.")
+    ] = None,
+    hours: Annotated[
+        str | None,
+        Option(metavar="critical|LIST", help="Hours of the shapes, such as 12,4000-4023."),
+    ] = None,
+    shape: Annotated[
+        str, Option(metavar="flat|pv|LIST", help="The addition's output at each loading.")
+    ] = "flat",
+    by_hour: Annotated[
+        bool, Option("--by-hour", help="Save the capacity at every loading too.")
     ] = False,
+    refine: Annotated[
+        bool, Option("--refine", help="Find the first crossing with load flows.")
+    ] = False,
+    sample: Annotated[int, Option(min=0, help="Refined answers to replay in OpenDSS.")] = 8,
+    seed: o.Seed = 0,
     jobs: o.Jobs = None,
     json: o.Json = False,
     loading: o.Loading,
 ) -> None:
     """Find the generation or load that each bus can take before a limit binds.
 
-    With --out, the whole table is saved as hosting.csv.
+    With --out, the whole table is saved as hosting.csv, and as hosting.geojson where the buses
+    have coordinates.
 
     Example: dsstools hosting ieee13 --vmax 1.06 --refine --out capacity
     """
+    options: dict[str, Any] = dict(locals())
+    for name in ("feeder", "out", "json", "loading"):
+        del options[name]
+    if by_hour and not out:
+        raise InputError("--by-hour gives a table too large to print: add --out")
+    options |= {
+        "volt_var": _curve(volt_var),
+        "load_scale": _numbers("--load-scale", load_scale),
+        "hours": _numbers("--hours", hours, "critical"),
+        "shape": _numbers("--shape", shape, "flat", "pv"),
+    }
     loaded = dsstools.load(feeder, **loading)
-    with progress_bar("Refining") as progress:
-        result = dsstools.hosting_capacity(
-            loaded,
-            add=add,
-            power_factor=power_factor,
-            per=per,
-            inject=inject,
-            vmin=vmin,
-            vmax=vmax,
-            thermal=thermal,
-            controls=controls,
-            refine=refine,
-            jobs=jobs,
-            progress=progress,
-        )
+    with progress_bar("Studying") as progress:
+        result = dsstools.hosting_capacity(loaded, **options, progress=progress)
     if out:
         result.save(out)
     if json:
         print_json({**result.manifest, "table": result.table})
         return
-    table = result.table if refine else result.table.drop(columns="screen_kw")
+    table = result.table.filter(regex=r"_kw$|^(limit|element|already_broken|hour|load_scale)$")
+    table = table if result.manifest["refined"] else table.drop(columns="screen_kw")
     print_table(table.sort_values("capacity_kw", kind="stable").head(_SHOWN), digits=5)
     if len(table) > _SHOWN:
         rest = f"All are in {out}." if out else "Save all with --out."
         median = table["capacity_kw"].median()
         print(f"\nThese are the least of {len(table)}, whose median is {median:.5g} kW. {rest}")
+    print("\n" + textwrap.fill(f"{result.commonest_limit} {result.terms}".strip(), 100))
+
+
+def _numbers(option: str, text: str | None, *words: str) -> Any:
+    """One of the words, or a list from numbers and from whole ranges such as 10-14."""
+    if text is None or text in words:
+        return text
+    numbers: list[float] = []
+    try:
+        for part in text.split(","):
+            first, _, last = part.partition("-")
+            is_range = first.strip().isdecimal() and last.strip().isdecimal()
+            span = range(int(first), int(last) + 1) if is_range else [float(part)]
+            if not 0 < len(span) <= 10**6:
+                raise ValueError
+            numbers += span
+    except ValueError:
+        allowed = " or ".join([*words, "numbers with commas between them"])
+        raise InputError(f"{option} takes {allowed}, not {text!r}") from None
+    return numbers
+
+
+def _curve(text: str | None) -> Any:
+    if text is None or text.lower() == "ieee1547":
+        return text is not None
+    try:
+        return [tuple(map(float, point.split(":"))) for point in text.split(",")]
+    except ValueError:
+        raise InputError(
+            f"--volt-var takes ieee1547, or points such as 1.02:0,1.08:-0.44, not {text!r}"
+        ) from None

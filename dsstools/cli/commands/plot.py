@@ -25,7 +25,7 @@ class Kind(StrEnum):
 _USUAL = ("of", "wrt", "inject", "observe", "taps", "units", "controls", "regulators")
 _TAKEN = {
     Kind.tangent: (*_USUAL, "span", "points"),
-    Kind.hosting: ("inject", "controls", "vmin", "vmax"),
+    Kind.hosting: ("inject", "controls", "regulators", "add", "result", "vmin", "vmax"),
 }
 
 
@@ -51,6 +51,12 @@ def plot(
     points: Annotated[
         int | None, Option(min=1, help="For tangent: how many to draw. [default: 5]")
     ] = None,
+    add: Annotated[
+        str | None, Option(metavar="generation|load", help="For hosting. [default: generation]")
+    ] = None,
+    result: Annotated[
+        Path | None, Option(metavar="DIR", help="For hosting: a saved result of this feeder.")
+    ] = None,
     vmin: Annotated[float | None, Option(metavar="PU", help="For hosting. [default: 0.95]")] = None,
     vmax: Annotated[float | None, Option(metavar="PU", help="For hosting. [default: 1.05]")] = None,
     json: o.Json = False,
@@ -59,13 +65,16 @@ def plot(
     """Draw a feeder's sensitivities, or its hosting capacity.
 
     A heatmap shows a matrix. A map, a profile against distance, and a tangent on OpenDSS's curve
-    show one column: the most sensitive of those that --inject or --taps names.
+    show one column: the most sensitive of those that --inject or --taps names. For hosting, FEEDER
+    may be the folder of a saved result.
 
     Example: dsstools plot map ieee123 --inject 83.1 --out map.png
     """
     from dsstools.report import plot as pictures
     from dsstools.report.files import PICTURES, checked_path, save_figure
 
+    if alone := kind is Kind.hosting and result is None and _is_result(Path(feeder)):
+        result = Path(feeder)
     options: dict[str, Any] = {
         "of": of,
         "wrt": wrt,
@@ -77,6 +86,8 @@ def plot(
         "regulators": None if regulators == "hold" else regulators,
         "span": span,
         "points": points,
+        "add": add,
+        "result": result,
         "vmin": vmin,
         "vmax": vmax,
     }
@@ -85,9 +96,27 @@ def plot(
         raise InputError(f"the {kind.value} picture does not take {listing(unused)}")
     checked_path(out, PICTURES)
     draw = pictures.feeder_map if kind is Kind.map else getattr(pictures, kind.value)
-    figure = draw(dsstools.load(feeder, **loading), **given)
+    if result:
+        given["result"] = dsstools.Hosting.read(result)
+    loaded = _feeder_of(given["result"], loading) if alone else dsstools.load(feeder, **loading)
+    figure = draw(loaded, **given)
     save_figure(figure, out)
     if json:
         print_json({"out": out, "picture": kind.value, "title": figure.get_label()})
     else:
         print(f"{figure.get_label()}\nSaved as {out}")
+
+
+def _is_result(path: Path) -> bool:
+    """Whether a folder holds a result, and no script that it could stand for."""
+    return (path / "manifest.json").is_file() and not any(path.glob("*.[dD][sS][sS]"))
+
+
+def _feeder_of(result: "dsstools.Hosting", loading: o.Loading) -> "dsstools.Feeder":
+    try:
+        return dsstools.load(result.manifest["feeder"], **loading)
+    except InputError as error:
+        raise InputError(
+            f"the result's feeder cannot be loaded: {error}\n"
+            "Name the feeder's master file, and give the folder with --result"
+        ) from None
