@@ -8,6 +8,7 @@ from dsstools.errors import InputError, NoSolutionError, WarningText, about, lis
 from dsstools.extract.balance import off_curve, require_balance, wrong_devices
 from dsstools.extract.devices import Wiring, build_devices, read_group
 from dsstools.extract.elements import build_elements
+from dsstools.extract.grid_forming import with_amp_limits
 from dsstools.extract.inverters import (
     InverterSettings,
     PVBusSettings,
@@ -62,6 +63,8 @@ def build_circuit(snapshot: Snapshot, *, hold_unsupported: bool = False) -> Extr
         network, present, wiring = _open_loop(snapshot, buses, nodes, unsupported)
     require_balance(Equations(network, present))
     network, point, stuck = _close_loops(snapshot, network, present)
+    network, astray = with_amp_limits(snapshot, network, point)
+    stuck += astray
     if stuck and not hold_unsupported:
         raise InputError(
             f"the output of {listing(stuck)} is not the steady state of its control. Do two "

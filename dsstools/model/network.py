@@ -10,6 +10,7 @@ from dsstools.model.controls import PVBuses, Response
 from dsstools.model.devices import Devices
 from dsstools.model.elements import Elements, Taps, move_taps
 from dsstools.model.floating import find_floating
+from dsstools.model.grid_forming import AmpLimits
 from dsstools.model.inverters import Inverters
 from dsstools.model.ratings import Ratings
 from dsstools.model.regulators import Regulators
@@ -54,6 +55,7 @@ class Network:
     pv_buses: PVBuses
     regulators: Regulators
     ratings: Ratings
+    amp_limits: AmpLimits | None = None
 
     @property
     def size(self) -> int:
@@ -100,4 +102,4 @@ def freeze(network: Network, point: OperatingPoint) -> tuple[Network, OperatingP
     held = power[network.pv_buses.device].imag
     pv_buses = replace(network.pv_buses, lowest_var=held, highest_var=held)
     frozen = OperatingPoint(point.voltage, power, np.zeros_like(point.regulating))
-    return replace(network, responses=tuple(kept), pv_buses=pv_buses), frozen
+    return replace(network, responses=tuple(kept), pv_buses=pv_buses, amp_limits=None), frozen

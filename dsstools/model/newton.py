@@ -22,6 +22,7 @@ from dsstools.model.steps import NewtonStep, Stepper
 _PARTS = 0.5 ** np.arange(11)  # of a step, tried in turn
 _NEWTON_STEPS = 30  # before it counts as stuck
 _RELAXED_STEPS = 40
+_LIMIT_ROUNDS = 30
 _FAST = 0.1  # While steps shrink by this ratio, new factors cost more than they save.
 _CLOSE_PU = 1e-5  # A shorter step is taken whole: in a floating section it may be mostly round-off.
 _ROUND_OFF = 32 * np.finfo(float).eps
@@ -66,6 +67,36 @@ def solve(
     `near` is the same network at a point close by. With it, factors are kept for as long as
     they serve, which takes more iterations and less time.
     """
+    if network.amp_limits is None:
+        return _solve(network, start, tolerance, max_iterations, near)
+    return amp_limit_rounds(network, start, tolerance, max_iterations)[-1]
+
+
+def amp_limit_rounds(
+    network: Network, start: OperatingPoint, tolerance: float, max_iterations: int
+) -> list[Solution]:
+    """Solve as OpenDSS does, until no grid-forming unit is over its limit. The last one counts."""
+    limits, rounds = network.amp_limits, []
+    assert limits is not None
+    emf = limits.base_v
+    for _ in range(_LIMIT_ROUNDS):
+        network = replace(network, elements=limits.with_emf(network.elements, emf))
+        rounds.append(_solve(network, start, tolerance, max_iterations, None))
+        start = rounds[-1].equations.point
+        emf = limits.next_emf(network.elements, start.voltage)
+        if (emf == limits.base_v).all():
+            return rounds
+    over = network.elements.names[limits.element[emf != limits.base_v]]
+    raise NoSolutionError(f"{listing(over)} does not come within its AmpLimit")
+
+
+def _solve(
+    network: Network,
+    start: OperatingPoint,
+    tolerance: float,
+    max_iterations: int,
+    near: Equations | None,
+) -> Solution:
     best = Equations(network, replace(start, regulating=np.zeros_like(start.regulating)))
     least = np.inf
     with np.errstate(all="ignore"):  # A step that overflows is refused, like any bad step.

@@ -22,7 +22,7 @@ from dsstools.opendss.reading.element_class import ElementClass
 from dsstools.opendss.reading.snapshot import node_order, take_snapshot, voltage_vector
 
 _MOST_STEPS = 200
-_LIGHT_LOAD = 0.05
+_LIGHT_LOAD = 0.001
 _PARTS = (0.3, 0.55, 0.75, 0.9, 1.0)
 
 
@@ -145,7 +145,7 @@ def _cause(network: Network, start: OperatingPoint) -> str:
             f"rated voltages. At a flat start {where}"
         )
     return (
-        f"{opening}, even at {_LIGHT_LOAD:.0%} of the load. Check impedances, units, rated "
+        f"{opening}, even with next to no load. Check impedances, units, rated "
         f"voltages and connections. At a flat start {where}"
     )
 

@@ -1,5 +1,6 @@
-"""The inputs. Each is one B: a new one is a function here and a line in `INPUTS`."""
+"""The inputs. Each is one B: a new one is a function here and a line in the table below."""
 
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -19,6 +20,7 @@ from dsstools.model.elements import currents_by_tap
 from dsstools.model.equations import Equations
 from dsstools.model.network import Network
 from dsstools.sensitivity import sites as where
+from dsstools.sensitivity.amp_limits import through_amp_limits
 from dsstools.sensitivity.outputs import ZERO_PU
 from dsstools.sensitivity.quantity import KILOVARS, KILOWATTS, Columns, Quantity, Unit
 from dsstools.sensitivity.sites import Sites
@@ -87,7 +89,7 @@ _SOURCE_PU, _PHASE_PU = Unit("pu", "V", _source_base_v), Unit("pu", "V", _phase_
 _P, _Q = partial(injection, power=1), partial(injection, power=1j)
 _BUS_P, _BUS_Q = partial(balanced_injection, power=1), partial(balanced_injection, power=1j)
 
-INPUTS: dict[str, Quantity[Columns]] = {
+_DIRECT: dict[str, Quantity[Columns]] = {
     "p": Quantity("active injection", where.nodes, _P, KILOWATTS),
     "q": Quantity("reactive injection", where.nodes, _Q, KILOVARS),
     "tap": Quantity("tap position", where.taps, tap, Unit("step", "step")),
@@ -101,4 +103,8 @@ INPUTS: dict[str, Quantity[Columns]] = {
     "vphase": Quantity(
         "source phase voltage", where.source_phases, source_phase_voltage, _PHASE_PU
     ),
+}
+INPUTS = {
+    name: replace(quantity, derive=partial(through_amp_limits, quantity.derive))
+    for name, quantity in _DIRECT.items()
 }

@@ -156,11 +156,12 @@ def _input(equations: Equations, quantity: Quantity, sites: Sites, units: str) -
     columns = quantity.derive(equations, sites)
     name, size = _unit(equations, quantity, sites, units)
     b, drawn = columns.injected, columns.drawn
+    if b is not None:
+        b = _scaled(b.tocsc(), size)
+        b.resize(equations.order, len(sites))
     if drawn is not None:
-        b = equations.by_current @ drawn
-        drawn = _scaled(drawn.tocsc(), size)
-    b = _scaled(b.tocsc(), size if drawn is None else -size)
-    b.resize(equations.order, len(sites))
+        through = _scaled((equations.by_current @ drawn).tocsc(), -size)
+        b, drawn = through if b is None else b + through, _scaled(drawn.tocsc(), size)
     return Input(sites, name, size, b, drawn, _flags(columns.undefined, sites))
 
 

@@ -21,7 +21,7 @@ _DEVICE = "kV #conn "
 _DER = _DEVICE + "kvar kVA Vminpu Vmaxpu #model #Balanced "
 _INVERTER = (
     _DER + "pf kvarMax kvarMaxAbs %PminNoVars %PminkvarMax %CutIn #LimitCurrent #ControlMode "
-    "%CutOut #WattPriority #PFPriority #VarFollowInverter "
+    "%CutOut #WattPriority #PFPriority #VarFollowInverter AmpLimit AmpLimitGain "
 )
 # What to read of each class. See `ElementClass.read` for the marks.
 _PROPERTIES = {
