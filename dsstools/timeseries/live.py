@@ -13,8 +13,7 @@ from dsstools.feeder.following import at_state, can_be_followed
 from dsstools.feeder.loading import run_script
 from dsstools.model.network import Network
 from dsstools.model.variants import Variant
-from dsstools.opendss.live.capture import _context as context_of
-from dsstools.opendss.live.capture import copy_live, memory_offsets
+from dsstools.opendss.live.capture import context_of, copy_live, memory_offsets
 from dsstools.opendss.live.follower import EngineState, Follower, can_follow
 from dsstools.opendss.session import warm_up
 from dsstools.powerflow.scenarios import ScenarioSolver
@@ -22,6 +21,7 @@ from dsstools.script import DEFAULT_LIMITS, Limits
 
 _TOLERANCE = 1e-8  # of a Newton step, which leaves far less behind it
 _MOST_TAP_STATES = 32
+_OF_ONE_STEP = ("live-moved", "control-waiting")
 
 
 def from_opendss(
@@ -90,7 +90,7 @@ class _Loop:
         """Follow the circuit from a full read of it."""
         self._follower = None
         if can_be_followed(feeder) and can_follow(context):
-            kept = tuple(text for text in feeder.warnings if text.code != "live-moved")
+            kept = tuple(text for text in feeder.warnings if text.code not in _OF_ONE_STEP)
             self._first = replace(feeder, warnings=kept)
             self._follower = Follower(context, memory_offsets(), feeder.network, feeder.point)
             self._networks: dict[tuple[Variant, bytes], Network] = {}

@@ -31,7 +31,7 @@ New Load.lv bus1=lv kV=0.48 kW=200 conn=delta model=8 zipv=[.2 .3 .5 .1 .1 .8 0]
 New Load.motor bus1=mid kV=12.47 kW=70 kvar=30 model=6
 New Load.none bus1=mid.1 phases=1 kV=7.2 kW=0 kvar=0
 New Generator.g bus1=end kV=12.47 kW=300 pf=0.95
-New Storage.s bus1=mid kV=12.47 kWrated=200 kWhrated=5000 %stored=60 kW=80
+New Storage.s bus1=mid kV=12.47 kWrated=200 kWhrated=5000 %stored=60 dispmode=follow daily=use
 New PVSystem.pv bus1=end kV=12.47 kVA=900 Pmpp=700 daily=use
 New InvControl.vv DERList=[PVSystem.pv] mode=voltvar vvc_curve1=vv RefReactivePower=VARMAX
 Set VoltageBases=[12.47 0.48] MaxControlIter=100
@@ -66,6 +66,7 @@ CHANGES = {
     "opened": "open line.idle 1",
     "controls off": "set controlmode=off",
     "base": "setkvbase spur kvll=12.5",
+    "another unit listed": "invcontrol.vv.derlist=[storage.s]",
     "compiled again": "clear\n" + CIRCUIT.replace("Load.none", "Load.nil"),
 }
 
@@ -161,6 +162,13 @@ def test_a_loop_that_reads_goes_as_one_that_does_not_and_warns_once(engine):
     assert codes.count("time-mode") == 1
     assert 0 < codes.count("undefined-im") <= 2  # The first feeder is no part of a loop yet.
     assert "time-mode" in [text.code for text in feeder.warnings]
+
+
+def test_a_control_with_a_history_is_always_read_in_full(engine):
+    dss = live(engine, CIRCUIT, "invcontrol.vv.RateOfChangeMode=LPF LPFTau=3000\nsolve")
+    first = dsstools.from_opendss(dss)
+    dss.Solution.Solve()
+    assert not is_cheap(dsstools.from_opendss(dss, like=first))
 
 
 def test_a_cheaply_read_feeder_validates(engine):

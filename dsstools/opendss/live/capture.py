@@ -27,7 +27,7 @@ def copy_live(dss: Any, *, limits: Limits = DEFAULT_LIMITS) -> Script:
     `dss` is the opendssdirect module, one of its contexts, or a dss-python object. It may be
     unsolved, and is left as it was found.
     """
-    context = _context(dss)
+    context = context_of(dss)
     if not lib.ctx_DSS_Get_NumCircuits(context):
         raise InputError("this OpenDSS engine holds no circuit: compile one first")
     error = lib.ctx_Error_Get_NumberPtr(context)
@@ -48,7 +48,8 @@ def copy_live(dss: Any, *, limits: Limits = DEFAULT_LIMITS) -> Script:
     )
 
 
-def _context(dss: Any) -> Any:
+def context_of(dss: Any) -> Any:
+    """The engine behind any of its Python interfaces."""
     for holder in (dss, getattr(dss, "dss", None), getattr(dss, "DSS", None)):
         if hasattr(holder, "_api_util"):
             return holder._api_util.ctx  # type: ignore[union-attr]
@@ -75,9 +76,9 @@ def _replica(context: Any) -> Replica:
     # Otherwise its matrices and voltages are from before some edit, or from another kind of study.
     fresh = power_flow and not lib.ctx_YMatrix_Get_SystemYChanged(context)
     recorder = Recorder(context, memory_offsets())
-    general = [recorder.record(item, wired=False) for item in recorder.general_objects()]
+    general = recorder.records(recorder.general_objects())
     items = recorder.elements()
-    elements = [recorder.record(item, wired=True) for item in items]
+    elements = recorder.records(items, wired=True)
     _refuse_what_cannot_be_copied([*general, *elements])
     _refuse_frozen_curtailment(items, elements, options)
     for k, (item, record) in enumerate(zip(items, elements, strict=True)):

@@ -27,6 +27,7 @@ from dsstools.opendss.live.powers import DeviceList, PowerReader
 from dsstools.opendss.live.records import doubles, text_of
 from dsstools.opendss.live.settings import CircuitSettings
 from dsstools.opendss.reading.element_class import ElementClass
+from dsstools.opendss.reading.shapes import has_state
 from dsstools.opendss.reading.snapshot import _PROPERTIES as PROPERTIES
 
 # The engine stops on the change in |V| alone, so its currents can be some tolerances out.
@@ -239,11 +240,11 @@ class Follower:
 def can_follow(context: Any) -> bool:
     """Whether the circuit is solved, and has no control whose own state the model holds."""
     dss = _bare(context)
-    has_state = len(ElementClass(dss, "expcontrol")) or (
-        "avr" in ElementClass(dss, "invcontrol").texts("Mode")
+    any_state = (
+        len(ElementClass(dss, "expcontrol")) or has_state(ElementClass(dss, "invcontrol")).any()
     )
     acting = lib.ctx_Solution_Get_ControlMode(context) != _CONTROLS_OFF
-    return _is_solved(context) and not (has_state and acting)
+    return _is_solved(context) and not (any_state and acting)
 
 
 def _bare(context: Any) -> Any:

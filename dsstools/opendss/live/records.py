@@ -8,6 +8,7 @@ import json
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Any
 
 from dss_python_backend import ffi, lib
@@ -105,15 +106,23 @@ class Recorder:
         """The circuit's elements, in the order of their definition."""
         return self._listed(_CIRCUIT_ELEMENTS)
 
-    def record(self, item: Any, *, wired: bool) -> Record:
-        """All of an object. `wired` says that it is a circuit element."""
-        kind = self._kinds[lib.Obj_GetClassIdx(item)]
-        values = {
-            name: _taken(lib.Obj_GetAsString(item, k)) for name, k in self._read[kind].items()
-        }
+    def records(self, items: list[Any], *, wired: bool = False) -> list[Record]:
+        """All of some objects. `wired` says that they are circuit elements, which may be open."""
+        by_kind: dict[str, list[int]] = {}
+        for k, item in enumerate(items):
+            by_kind.setdefault(self._kinds[lib.Obj_GetClassIdx(item)], []).append(k)
+        found = {}
+        for kind, places in by_kind.items():
+            batch = ffi.new("void*[]", [items[k] for k in places])
+            columns = [_texts(batch, place) for place in self._read[kind].values()]
+            for k, row in zip(places, zip(*columns, strict=True), strict=True):
+                values = dict(zip(self._read[kind], row, strict=True))
+                found[k] = self._completed(items[k], kind, values, wired)
+        return [found[k] for k in range(len(items))]
+
+    def _completed(self, item: Any, kind: str, values: dict[str, str], wired: bool) -> Record:
         names = self._offsets.properties[kind]
-        turns = ffi.unpack(lib.Obj_GetPropSeqPtr(item) + 1, len(names))
-        order = [name for _, name in sorted(p for p in zip(turns, names, strict=True) if p[0])]
+        order = _in_order(names, ffi.buffer(lib.Obj_GetPropSeqPtr(item) + 1, 4 * len(names))[:])
         if any(name in order for name in _FROM_JSON.get(kind, ())):
             flags = _FULL_NAMES | (_EVERY_PROPERTY if kind == "linegeometry" else 0)
             values |= _from_json(kind, json.loads(_taken(lib.Obj_ToJSON(item, flags))))
@@ -122,14 +131,14 @@ class Recorder:
                 values[name] = _matrix(item, names.index(name) + 1)
         if kind in self._offsets.asked_kvar:
             kvar = self._offsets.vars_of(kind, item)
-            order = [*(name for name in order if name not in ("pf", "kvar")), "pf", "kvar"]
+            order = (*(name for name in order if name not in ("pf", "kvar")), "pf", "kvar")
             values["kvar"] = "" if kvar is None else repr(kvar)
         elif kind == "load" and (values["yearly"] or values["daily"] or values["duty"]):
             values[LAST_GIVEN] = "pf" if self._offsets.keeps_pf(item) else "kvar"
         elif kind == "swtcontrol":
             values["state"] = self._offsets.state_of(item)
         opened = tuple(open_conductors(item)) if wired else ()
-        return Record(kind, text_of(lib.Obj_GetName(item)), values, tuple(order), opened)
+        return Record(kind, text_of(lib.Obj_GetName(item)), values, order, opened)
 
     def _listed(self, which: int) -> list[Any]:
         count = lib.Obj_GetCount(self._context, which)
@@ -162,11 +171,31 @@ def doubles(read: Any, *arguments: Any) -> bytes:
 
 def text_of(pointer: Any) -> str:
     """The engine keeps names as the bytes that it was given, which may be cp1252."""
-    raw: bytes = ffi.string(pointer) if pointer else b""
+    return _decoded(ffi.string(pointer) if pointer else b"")
+
+
+def _decoded(raw: bytes) -> str:
     try:
         return raw.decode()
     except UnicodeDecodeError:
         return raw.decode("cp1252", errors="replace")
+
+
+def _texts(batch: Any, place: int) -> list[str]:
+    """One property of many objects. Equal texts are one string, which keeps the copy small."""
+    pointer, count = ffi.new("char***"), ffi.new("int32_t[4]")
+    lib.Batch_GetAsString(pointer, count, batch, len(batch), place)
+    raw = [ffi.string(text) if text else b"" for text in ffi.unpack(pointer[0], count[0])]
+    lib.DSS_Dispose_PPAnsiChar(pointer, count[1])
+    texts = {each: _decoded(each) for each in set(raw)}
+    return list(map(texts.__getitem__, raw))
+
+
+@lru_cache(maxsize=256)
+def _in_order(names: tuple[str, ...], turns: bytes) -> tuple[str, ...]:
+    """The properties that were set, by when they last were. Scripts repeat a few such orders."""
+    pairs = zip(memoryview(turns).cast("i"), names, strict=True)
+    return tuple(name for turn, name in sorted(pairs) if turn)
 
 
 def _taken(pointer: Any) -> str:

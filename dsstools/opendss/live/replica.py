@@ -60,6 +60,15 @@ _STALE = (
     "of a line that it has solved when the line's geometry, or its length on one, changes"
 )
 _CHARGE = ["kwhstored", "%discharge", "%charge", "state"]
+_AS_ARRAY = {
+    "bus": "buses",
+    "conn": "conns",
+    "kv": "kvs",
+    "kva": "kvas",
+    "tap": "taps",
+    "%r": "%rs",
+}
+_INDEPENDENT = ("line", "transformer", "load")
 _MOST_PASSES = 4
 _ROUND_OFF = 1e-9
 _SEPARATORS = re.compile(r"""[\s,|\[\]()"']+""")
@@ -91,21 +100,23 @@ class Replica:
         self._set_options(dss)
         for number, record in enumerate(self.elements):
             _define(dss, "new" if number else "edit", record)
-        made = {recorder.record(x, wired=False).label: x for x in recorder.general_objects()}
-        for record in general:
-            _reconcile(dss, recorder, made[record.label], record)
+        items = recorder.general_objects()
+        made = {copy.label: x for x, copy in zip(items, recorder.records(items), strict=True)}
+        for record in general:  # One at a time, since some are made from others.
+            _reconcile(dss, recorder, [(made[record.label], record)])
         pairs = list(zip(recorder.elements(), self.elements, strict=True))
-        for item, record in pairs:
-            _reconcile(dss, recorder, item, record, MATRICES if _by_sequence(record) else ())
+        _reconcile(dss, recorder, pairs, MATRICES)
         for item, record in pairs:  # Last, as a control moves its switch whenever it is edited.
             for conductor in set(open_conductors(item)) - set(record.opened):
                 lib.Alt_CE_Close(item, *conductor)
             for conductor in record.opened:
                 lib.Alt_CE_Open(item, *conductor)
         dss.Solution.BuildYMatrix(2, True)
-        for item, record in pairs:  # The API can set the matrices of such a line, and only them.
-            if _by_sequence(record) and record.values["rmatrix"] != ABSENT:
-                _reconcile(dss, recorder, item, record, _SEQUENCE)
+        # The API can set the matrices of a line that is given by sequence, and only them.
+        lines = [
+            (x, own) for x, own in pairs if _by_sequence(own) and own.values["rmatrix"] != ABSENT
+        ]
+        _reconcile(dss, recorder, lines, _SEQUENCE)
         if dss.YMatrix.SystemYChanged():
             dss.Solution.BuildYMatrix(2, True)
         for item, record in pairs:
@@ -182,6 +193,11 @@ def _define(dss: Any, verb: str, record: Record) -> None:
         names[len(sizes) : 0] = [name for name in values if name.startswith("cond=")]
     elif record.kind == "swtcontrol":  # Normal reads as the last order, and so gives that again.
         names += ["state", "normal"]
+    elif record.kind in (
+        "transformer",
+        "autotrans",
+    ):  # What was given winding by winding is recorded as arrays.
+        names = [_AS_ARRAY.get(name, name) for name in names]
     elif record.kind == "storage":
         names += _CHARGE
     _set(dss, verb, record, names)
@@ -206,30 +222,41 @@ def _by_sequence(record: Record) -> bool:
 
 
 def _reconcile(
-    dss: Any, recorder: Recorder, item: Any, record: Record, besides: tuple[str, ...] = ()
+    dss: Any, recorder: Recorder, pairs: list[tuple[Any, Record]], of_lines: tuple[str, ...] = ()
 ) -> None:
-    """Set again what reads differently, until nothing does."""
-    skipped = {*_NOT_COMPARED.get(record.kind, ()), *besides}
+    """Set again what reads differently, until nothing does. A line by sequence skips `of_lines`."""
+    copies, edited = recorder.records([item for item, _ in pairs]), False
+    for (item, record), copy in zip(pairs, copies, strict=True):
+        # Editing one object can change a control that acts on it, or what a control acts on.
+        stale = edited and record.kind not in _INDEPENDENT
+        left = _differences(record, recorder.records([item])[0] if stale else copy, of_lines)
+        for _ in range(_MOST_PASSES):
+            for name in record.values if left else ():
+                if name in left:
+                    _set(dss, "edit", record, [record.values[name] if name == LAST_GIVEN else name])
+                    left = _differences(record, recorder.records([item])[0], of_lines)
+                    edited = True
+        for name, value in left.items():
+            detail = f'its {name} is "{record.values[name][:60]}", but "{value[:60]}" in the copy'
+            raise _unfaithful(record, detail)
+
+
+def _differences(record: Record, copy: Record, of_lines: tuple[str, ...]) -> dict[str, str]:
+    """The copy's values that are not the record's."""
+    if record.values == copy.values:
+        return {}
+    skipped = {*_NOT_COMPARED.get(record.kind, ()), *(of_lines if _by_sequence(record) else ())}
+    if record.values.get("dispmode", "").lower() == "follow":
+        skipped.update(("%discharge", "%charge"))  # Its shape sets them.
     if record.values.get("geometry") or record.values.get("spacing"):
         skipped.update(_SEQUENCE, MATRICES)  # The admittance matrix is compared instead.
-
-    def differences() -> dict[str, str]:
-        copy = recorder.record(item, wired=False).values
-        return {
-            name: copy.get(name, "")
-            for name, value in record.values.items()
-            if value != copy.get(name) and name not in skipped and not _same(value, copy.get(name))
-        }
-
-    left = differences()
-    for _ in range(_MOST_PASSES):
-        for name in record.values if left else ():
-            if name in left:
-                _set(dss, "edit", record, [record.values[name] if name == LAST_GIVEN else name])
-                left = differences()
-    for name, value in left.items():
-        detail = f'its {name} is "{record.values[name][:60]}", but "{value[:60]}" in the copy'
-        raise _unfaithful(record, detail)
+    return {
+        name: other or ""
+        for name, value in record.values.items()
+        if value != (other := copy.values.get(name))
+        and name not in skipped
+        and not _same(value, other)
+    }
 
 
 def _same(one: str, other: str | None) -> bool:

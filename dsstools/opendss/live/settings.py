@@ -19,8 +19,9 @@ _CIRCUIT_ELEMENTS = -2
 _ALSO = {
     **dict.fromkeys(DEVICES, "$bus1 $phases"),
     "capacitor": "*kvar kV",
+    "invcontrol": "$DERList $PVSystemList",
 }
-_STATE = "kW kvar kWhStored @kW_out_desired @PanelkW @kWDesired @Vreg $ZIPV"
+_STATE = "kW kvar kWhStored @kW_out_desired @PanelkW @kWDesired $ZIPV"
 # These only make up a DER's power, unless a control or a voltage set point has to know them.
 _OF_CONTROLLED = "kVA pf kvarMax kvarMaxAbs Pmpp %Pmpp kWrated %kWrated @State @InverterON"
 _OF_PV_BUSES = {"Vpu", "Maxkvar", "Minkvar"}

@@ -57,6 +57,11 @@ def mode_name(dss: Any) -> str:
     return str(dss.Solution.ModeID()).lower().removesuffix("cycle")
 
 
+def has_state(controls: ElementClass) -> np.ndarray:
+    """The InvControls whose model depends on earlier steps, or on their units' present watts."""
+    return _remember(controls) | np.isin(controls.texts("Mode"), ("avr", "wattvar"))
+
+
 def _shape(dss: Any, name: str) -> Shape:
     def ask(what: str) -> list[float]:
         dss.Text.Command(f'? "{name}.{what}"')
@@ -99,12 +104,10 @@ def _beyond(dss: Any, acting: bool) -> list[tuple[Any, str]]:
     if not acting:
         return found
     controls = ElementClass(dss, "invcontrol")
-    modes = np.where(controls.texts("CombiMode") != "", "vv_vw", controls.texts("Mode"))
-    plain = np.isin(modes, ("voltvar", "voltwatt", "vv_vw")) & ~_remember(controls)
-    found.append((controls.names()[~plain], "its mode or its history sets its units' power"))
+    found.append((controls.names()[has_state(controls)], "its curve changes from step to step"))
     # Vars that follow the inverter, or that were asked outright, depend on the watts that it gives.
     by_watts = pv.integers("VarFollowInverter") != 0
-    if (modes == "voltwatt").any():
+    if "voltwatt" in controls.texts("Mode"):
         by_watts |= np.less(*pv.when_set("pf", "kvar")) & (pv.numbers("kvar") != 0)
     found.append((pv.names()[by_watts & bool(len(controls))], "its vars depend on its watts"))
     for kind in ("expcontrol", *DISPATCHERS):
