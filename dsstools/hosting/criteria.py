@@ -10,6 +10,9 @@ from numpy.typing import NDArray
 from dsstools.hosting.gauges import Gauge
 from dsstools.model.algebra import Flags, Indices, Reals
 
+NEAR_PU, NEAR_PART_OF_RATING = 0.005, 0.05
+"""A limit with less room than this is nearly met."""
+
 ANSWER = np.dtype([("kw", float), ("edge", np.int32)])
 """A capacity, and the limit that it meets: twice the row, plus one for the upper limit."""
 

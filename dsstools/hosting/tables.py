@@ -7,12 +7,11 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from dsstools.errors import WarningText, listing
-from dsstools.hosting.criteria import NO_SOLUTION, Criterion
+from dsstools.hosting.criteria import NEAR_PART_OF_RATING, NEAR_PU, NO_SOLUTION, Criterion
 from dsstools.hosting.study import Study
 from dsstools.limits import ALLOWANCE_OF_RATING, ALLOWANCE_PU
 
-# A limit with less room than this is nearly met. Flows have no scale to judge that by.
-_NEAR = {"voltage": 0.005, "thermal": 0.05}
+_NEAR = {"voltage": NEAR_PU, "thermal": NEAR_PART_OF_RATING}
 
 
 def binding(study: Study, answers: NDArray) -> list[pd.DataFrame]:

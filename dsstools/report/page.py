@@ -4,6 +4,7 @@ import base64
 import math
 import os
 import re
+import warnings
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from datetime import date
@@ -14,11 +15,16 @@ from typing import Any, NamedTuple
 import jinja2
 from matplotlib.figure import Figure
 
-from dsstools.errors import DssToolsError, WarningText, warn
+from dsstools.errors import DssToolsError, FeederWarning, WarningText, warn
 from dsstools.feeder.feeder import Feeder
+from dsstools.hosting.api import hosting_capacity
+from dsstools.hosting.result import Hosting
+from dsstools.limits import require_band
 from dsstools.parallel import Progress
 from dsstools.report import files, plot
+from dsstools.report.conclusions import Condition, conclude
 from dsstools.report.matrix import choose_column, short_name, usual_quantities
+from dsstools.report.profile import voltage_profile
 from dsstools.report.ranking import most_sensitive
 from dsstools.sensitivity.selection import Selection
 from dsstools.validation.differences import WORST_OVER_MAPE
@@ -43,29 +49,42 @@ def write_report(
     path: str | os.PathLike[str],
     *,
     inject: Selection = None,
+    vmin: float = 0.95,
+    vmax: float = 1.05,
     sample: int | str = "auto",
     seed: int = 0,
     jobs: int | None = None,
     progress: Progress = None,
 ) -> dict[str, Any]:
-    """Write a page with a feeder's summary, warnings, sensitive nodes, pictures and validation.
+    """Write a page that opens with its findings on a feeder, and then bears them out.
 
+    They are the limits that are broken or nearly so, the weakest places, and the room for
+    generation and load. Tables, pictures, every warning and a validation follow.
     A part that cannot be made for this feeder is replaced by the reason, which is also a warning.
 
     Args:
         feeder: From `load` or `from_opendss`.
         path: An `.html` file. An earlier page there is replaced once the new one is complete.
         inject: The node whose column is drawn. By default the most sensitive on the primary.
+        vmin: The lowest voltage allowed, in pu.
+        vmax: The highest.
         sample: As for `validate`, except that `auto` is 10 columns above 20,000 nodes.
         seed: Chooses the sample.
         jobs: How many engines validate at once.
         progress: Called with the numbers of parts done and in all.
 
     Returns:
-        The page's facts: `feeder`, `most_sensitive` (labels), `passed` (whether the validation did,
-        or None if there is none) and `warnings`.
+        The page's facts: `feeder`, `findings` (sentences), `most_sensitive` (labels), `passed`
+        (whether the validation did, or None if there is none) and `warnings`.
+
+    Example:
+        >>> import dsstools
+        >>> feeder = dsstools.load("ieee13")
+        >>> dsstools.write_report(feeder, "ieee13.html")["findings"][0]  # doctest: +SKIP
+        '2 voltages are outside 0.95 to 1.05 pu. The lowest is ...'
     """
     path = files.checked_path(path, files.PAGES)
+    require_band(vmin, vmax)
     chosen = None if inject is None else choose_column(feeder, None, None, {"inject": inject})
     file_name = PurePath(feeder.name).name  # The page is sent on, so it names no folder.
     feeder = replace(feeder, name=short_name(feeder))
@@ -79,20 +98,18 @@ def write_report(
         "wrt": (p, q, "tap"),
         "jobs": jobs,
     }
-    parts = [
-        _Part("Validation", "", partial(validate, feeder, sample=sample, seed=seed, **proof)),
-        *_pictures(feeder, site),
+    limits, rooms = {"vmin": vmin, "vmax": vmax}, list[Hosting]()
+    state, studied = _state(feeder, limits, rooms), list(_pictures(feeder, site))
+    checked = _Part("Validation", "", partial(validate, feeder, sample=sample, seed=seed, **proof))
+    made, faults, raised = _make([checked, *state, *studied], progress)
+    missing = [
+        WarningText("report-part-missing", f"the report has no {title.lower()}: {fault}")
+        for title, fault in faults.items()
     ]
-    made, faults = {}, {}
-    for done, part in enumerate(parts):
-        if progress:
-            progress(done, len(parts))
-        try:
-            made[part.title] = part.make()
-        except DssToolsError as error:
-            faults[part.title] = str(error)
-    if progress:
-        progress(len(parts), len(parts))
+    warn(raised := list(dict.fromkeys([*raised, *missing])))
+    validation, condition = made.get("Validation"), Condition.of(feeder, vmin, vmax)
+    said = list(dict.fromkeys([*feeder.warnings, *getattr(validation, "warnings", ()), *raised]))
+    conclusions = conclude(feeder, condition, rankings, rooms)
     page = _template().render(
         feeder=feeder,
         file_name=file_name,
@@ -101,24 +118,24 @@ def write_report(
         of=of,
         worst_over_mape=WORST_OVER_MAPE,
         rankings=rankings,
-        pictures=parts[1:],
+        conclusions=conclusions,
+        condition=condition,
+        rooms=rooms,
+        warnings=said,
+        state=state,
+        studied=studied,
         made=made,
         faults=faults,
         version=__version__,
         today=date.today(),
     )
     files.write_whole(path, page.encode("utf-8", errors="xmlcharrefreplace"))
-    missing = [
-        WarningText("report-part-missing", f"the report has no {title.lower()}: {fault}")
-        for title, fault in faults.items()
-    ]
-    warn(missing)
-    validation = made.get("Validation")
     return {
         "feeder": feeder.name,
+        "findings": [f"{each.headline} {each.detail}" for each in conclusions],
         "most_sensitive": [ranking.table.index[0] for ranking in rankings],
         "passed": None if validation is None else validation.passed,
-        "warnings": [*feeder.warnings, *getattr(validation, "warnings", ()), *missing],
+        "warnings": said,
     }
 
 
@@ -127,8 +144,47 @@ def usual_path(feeder: Feeder) -> Path:
     return Path(re.sub(r"\W+", "-", f"{short_name(feeder)[:80]}-report").strip("-") + ".html")
 
 
+def _make(
+    parts: list[_Part], progress: Progress
+) -> tuple[dict[str, Any], dict[str, str], list[WarningText]]:
+    """What each part gives, why each that fails does, and the warnings that they raise."""
+    made, faults = {}, {}
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", FeederWarning)
+        for done, part in enumerate(parts):
+            if progress:
+                progress(done, len(parts))
+            try:
+                made[part.title] = part.make()
+            except DssToolsError as error:
+                faults[part.title] = str(error)
+    if progress:
+        progress(len(parts), len(parts))
+    texts = [WarningText(getattr(w.message, "code", "drawing"), str(w.message)) for w in caught]
+    return made, faults, texts
+
+
+def _state(feeder: Feeder, limits: dict[str, Any], rooms: list[Hosting]) -> list[_Part]:
+    """The pictures of the feeder itself. Making those of hosting capacity fills `rooms`."""
+
+    def room(add: Any) -> str:
+        options = {"regulators": "ideal", "voltage_change": 0.03, **limits}
+        rooms.append(hosting_capacity(feeder, add=add, **options))
+        return _embedded(plot.hosting(feeder, rooms[-1]))
+
+    caption = "The voltage that each customer would see, against the distance from the source."
+    parts = [
+        _Part("Voltage profile", caption, lambda: _embedded(voltage_profile(feeder, **limits)))
+    ]
+    if feeder.network.size <= _LARGE_FEEDER_NODES:  # It takes every column of three matrices.
+        for add in ("generation", "load"):
+            caption = f"Hosting capacity: the {add} that each bus can take, one bus at a time."
+            parts.append(_Part(f"Room for {add}", caption, partial(room, add)))
+    return parts
+
+
 def _pictures(feeder: Feeder, site: str) -> Iterator[_Part]:
-    """The pictures that suit the feeder."""
+    """The pictures of the sensitivities that suit the feeder."""
 
     def part(title: str, caption: str, draw: Callable[..., Figure], **options: Any) -> _Part:
         return _Part(title, caption, lambda: _embedded(draw(feeder, **options)))
@@ -166,9 +222,6 @@ def _pictures(feeder: Feeder, site: str) -> Iterator[_Part]:
     if len(feeder.taps):
         caption = "The same for the tap that moves a voltage most."
         yield part("Tangents for a tap", caption, plot.tangent, wrt="tap")
-    if feeder.network.size <= _LARGE_FEEDER_NODES:  # It takes every column of three matrices.
-        caption = "The generation that each bus can take, one at a time, before a limit is met."
-        yield part("Hosting capacity", caption, plot.hosting)
 
 
 def _powers(feeder: Feeder) -> dict[str, complex]:

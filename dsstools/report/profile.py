@@ -1,15 +1,21 @@
-"""One column against the distance from the source."""
+"""One column, or the voltages themselves, against the distance from the source."""
 
 from typing import Any
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 
 from dsstools.feeder.feeder import Feeder
-from dsstools.model.algebra import Indices
+from dsstools.feeder.tree import FeederTree, grow_tree
+from dsstools.limits import Watched
+from dsstools.model.algebra import Indices, Reals
 from dsstools.report import scale, style
-from dsstools.report.matrix import PlottedMatrix, choose_voltages
+from dsstools.report.matrix import choose_voltages, short_name
+from dsstools.sensitivity.sites import Sites
+
+_UPRIGHT = "A transformer adds no distance, so it shows as an upright step."
 
 
 def profile(
@@ -28,15 +34,59 @@ def profile(
             `units` and `controls` are as for `sensitivities`.
     """
     plotted = choose_voltages(feeder, of, wrt, options)
-    sites, distance = plotted.output.sites, plotted.tree.distance_ohm
+    sites = plotted.output.sites
     factor, unit = scale.scaled_unit(plotted.values, plotted.unit)
-    points = np.column_stack([distance[plotted.buses(sites)], plotted.values[:, 0] / factor])
-    phases, upstream = plotted.phases(sites), _upstream(plotted)
-    base_v = feeder.network.nodes.base_v[sites.nodes[:, 0]]
-    diameter = float(np.clip(55 / np.sqrt(len(sites)), 1.5, 5.5))
-
+    values, distance = plotted.values[:, 0] / factor, plotted.tree.distance_ohm
     figure, (axes,) = style.new_figure(size=(8, 4.6))
     axes.axhline(0, color=style.MUTED, linewidth=0.7)
+    diameter = _draw(axes, feeder, plotted.tree, sites, values, plotted.phases(sites))
+    for bus in plotted.changed_buses()[:1]:
+        axes.axvline(distance[bus], color=style.INK, lw=0.8, ls=":", label=plotted.changed_name)
+    if width := scale.linear_width(values):
+        axes.set_yscale("symlog", linthresh=width)
+        axes.yaxis.set_major_formatter(scale.plain_numbers())
+    axes.set_ylabel(f"Sensitivity ({unit})" + ", log scale" * bool(width))
+    style.add_legend(axes, markerscale=6 / diameter)
+    undefined = int(plotted.output.undefined.sum())
+    style.add_title(
+        figure,
+        plotted.title,
+        _UPRIGHT,
+        f"Not drawn: {undefined:,} with no derivative." * bool(undefined),
+    )
+    return figure
+
+
+def voltage_profile(feeder: Feeder, *, vmin: float, vmax: float) -> Figure:
+    """The voltages that have limits, against the distance from the source, by phase."""
+    watched, tree = Watched.of(feeder), grow_tree(feeder)
+    vln, vll, *_ = watched.outputs(feeder.equations).values()
+    ends = np.vstack([vln.sites.nodes, vll.sites.nodes])
+    sites = Sites("node", watched.voltages, ends, ends[:, 0])
+    values = np.r_[vln.value, vll.value]
+    figure, (axes,) = style.new_figure(size=(8, 4.6))
+    diameter = _draw(axes, feeder, tree, sites, values, tree.phase[sites.nodes[:, 0]])
+    for limit, label in ((vmin, "Limits"), (vmax, None)):
+        axes.axhline(limit, color=style.PALETTE[5], lw=1, ls="--", label=label)
+    axes.set_ylabel("Voltage (pu)")
+    style.add_legend(axes, markerscale=6 / diameter)
+    floating = "Floating sections are line to line." * bool(len(watched.pairs))
+    title = f"{style.plain(short_name(feeder))}: voltage profile"
+    style.add_title(figure, title, "Each phase to neutral.", floating, _UPRIGHT)
+    return figure
+
+
+def _draw(
+    axes: Axes, feeder: Feeder, tree: FeederTree, sites: Sites, values: Reals, phases: Indices
+) -> float:
+    """A marker for each site, joined to its phase at the bus before it. Gives their diameter."""
+    buses = feeder.network.nodes.bus[sites.nodes.max(axis=1)]
+    points = np.column_stack([tree.distance_ohm[buses], values])
+    row = np.full((len(tree.parent) + 1, 4), -1)
+    row[buses, phases] = np.arange(len(sites))
+    upstream = row[tree.parent[buses], phases]
+    base_v = feeder.network.nodes.base_v[sites.nodes[:, 0]]
+    diameter = float(np.clip(55 / np.sqrt(len(sites)), 1.5, 5.5))
     for phase in sorted(set(phases.tolist()), key=lambda phase: phase or 4):
         own = np.flatnonzero(phases == phase)
         fed = own[upstream[own] >= 0]
@@ -54,28 +104,5 @@ def profile(
         axes.plot(
             *points[own].T, style.phase_marker(phase), ms=diameter, mew=0, label=label, **look
         )
-    for bus in plotted.changed_buses()[:1]:
-        axes.axvline(distance[bus], color=style.INK, lw=0.8, ls=":", label=plotted.changed_name)
-    if width := scale.linear_width(points[:, 1]):
-        axes.set_yscale("symlog", linthresh=width)
-        axes.yaxis.set_major_formatter(scale.plain_numbers())
     axes.set_xlabel("Impedance of the lines from the source (Ω)")
-    axes.set_ylabel(f"Sensitivity ({unit})" + ", log scale" * bool(width))
-    style.add_legend(axes, markerscale=6 / diameter)
-    undefined = int(plotted.output.undefined.sum())
-    style.add_title(
-        figure,
-        plotted.title,
-        "A transformer adds no distance, so it shows as an upright step.",
-        f"Not drawn: {undefined:,} with no derivative." * bool(undefined),
-    )
-    return figure
-
-
-def _upstream(plotted: PlottedMatrix) -> Indices:
-    """For each row, the row of its phase at the bus before it, or −1."""
-    sites = plotted.output.sites
-    buses, phases = plotted.buses(sites), plotted.phases(sites)
-    row = np.full((len(plotted.tree.parent) + 1, 4), -1)
-    row[buses, phases] = np.arange(len(sites))
-    return row[plotted.tree.parent[buses], phases]
+    return diameter

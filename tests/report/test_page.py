@@ -4,11 +4,15 @@ import json
 from dataclasses import replace
 from functools import partial
 from html.parser import HTMLParser
+from pathlib import Path
 
 import pytest
 
 import dsstools
 from dsstools.report import page
+from dsstools.report.conclusions import Condition, conclude
+from dsstools.report.profile import voltage_profile
+from dsstools.report.ranking import most_sensitive
 
 
 class Page(HTMLParser):
@@ -70,6 +74,44 @@ def test_a_failed_validation_heads_the_page_and_sets_the_status(cli, tmp_path, m
     text = Page(tmp_path / "ieee13-report.html").text
     assert "Validation failed" in text
     assert "injected at 675.2" in text
+
+
+@pytest.mark.usefixtures("undrawn")
+@pytest.mark.filterwarnings("always::dsstools.errors.FeederWarning")
+def test_the_page_opens_with_findings_and_has_every_warning_of_the_terminal(cli, tmp_path):
+    run = cli("report", "ieee13", "--sample", 1, "--vmin", 0.98, "--out", tmp_path / "a.html")
+    text = " ".join(Page(tmp_path / "a.html").text.split())
+    vm = dsstools.load("ieee13").nodes.vm_pu
+    outside = vm[(vm < 0.98) | (vm > 1.05)]
+    findings = text[text.index("Findings") : text.index("Warnings")]
+    assert f"{len(outside)} voltages are outside 0.98 to 1.05 pu" in findings
+    for words in ("overloaded", "weakest place", "kW of generation", "kW of load"):
+        assert words in findings
+        assert words in " ".join(run.out.split())
+    for node, value in outside.items():
+        assert f"{node}{value:.4f}" in text
+    warned = [line.removeprefix("warning: ") for line in run.err.splitlines()]
+    assert any("already broken" in line for line in warned)
+    assert all(line in text for line in warned)
+
+
+def test_findings_are_of_the_voltage_to_neutral():
+    feeder = dsstools.load(Path(__file__).parents[1] / "cases/devices/four-wire.dss")
+    first, *_ = conclude(feeder, Condition.of(feeder, 0.95, 1.05), [], [])
+    assert feeder.nodes.vm_pu["house.1"] > 0.95
+    assert first.is_bad
+    assert "lowest is 0.939" in first.detail
+
+
+def test_any_feeder_has_findings_and_a_voltage_profile(awkward):
+    rooms = [dsstools.hosting_capacity(awkward, regulators="ideal")]
+    condition = Condition.of(awkward, 0.95, 1.05)
+    said = conclude(awkward, condition, most_sensitive(awkward, 3), rooms)
+    assert "has room for" in said[-1].headline
+    assert not any("nan" in each.headline + each.detail for each in said)
+    lines = voltage_profile(awkward, vmin=0.95, vmax=1.05).axes[0].lines[:-2]
+    drawn = sorted(y for line in lines for y in line.get_ydata())
+    assert drawn == pytest.approx(sorted(condition.voltages.vm_pu))
 
 
 def test_an_unknown_node_leaves_no_page(circuit, tmp_path):

@@ -1,5 +1,6 @@
 """`dsstools report`"""
 
+import textwrap
 from pathlib import Path
 from typing import Annotated
 
@@ -22,6 +23,8 @@ def report(
         str | None,
         typer.Option(metavar="NODE", help="The column to draw. [default: the most sensitive]"),
     ] = None,
+    vmin: o.Vmin = 0.95,
+    vmax: o.Vmax = 1.05,
     sample: Annotated[
         int | None,
         typer.Option(min=1, help="Columns of each input to validate. [default: by the size]"),
@@ -47,6 +50,8 @@ def report(
             loaded,
             out,
             inject=inject,
+            vmin=vmin,
+            vmax=vmax,
             sample=sample or "auto",
             seed=seed,
             jobs=jobs,
@@ -56,6 +61,8 @@ def report(
         print_json({"out": out, **facts})
     else:
         verdict = {True: "passed", False: "FAILED", None: "not done"}[facts["passed"]]
+        for finding in facts["findings"]:
+            print(textwrap.fill(finding, 100, initial_indent="- ", subsequent_indent="  "))
         print(f"Most sensitive: {', '.join(facts['most_sensitive'])}")
         print(f"Validation: {verdict}\nSaved as {out}")
     raise typer.Exit(1 if facts["passed"] is False else 0)
