@@ -102,7 +102,7 @@ def _loading(loading: pd.DataFrame) -> Iterator[Conclusion]:
 
 
 def _weakest(rankings: Sequence[Ranking]) -> Iterator[Conclusion]:
-    sentences = []
+    sentences: list[str] = []
     for ranking in rankings:
         if (slope := abs(ranking.table["dvm_dp"].iloc[0])) > 0:
             where = f"On the {ranking.part.partition(',')[0].lower()}, " * bool(sentences)
