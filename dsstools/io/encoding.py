@@ -19,6 +19,8 @@ _INVISIBLE = {"\0": "", "\ufeff": "", "\x1a": "", "\u200b": "", "\xa0": " ", "\f
 
 def decode(data: bytes, name: str) -> tuple[str, str]:
     """The text of the file `name`, and the encoding in which it was read."""
+    if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
+        raise InputError(f"{name} is not a text file, but a workbook or an archive: save it as CSV")
     encoding = _wide_encoding(data) or "UTF-8"
     try:
         text = data.decode(encoding)

@@ -11,6 +11,7 @@ from dsstools.errors import InputError, WarningLog
 from dsstools.script.recipe import Script
 
 OPTIONS = ("defaultbasefrequency", "basefrequency")
+_LOWEST_HZ, _HIGHEST_HZ = 0.001, 1e6
 
 
 def checked_hz(value: float | str) -> float:
@@ -19,8 +20,11 @@ def checked_hz(value: float | str) -> float:
         hertz = float(value)
     except ValueError:
         hertz = math.nan
-    if not 0 < hertz < math.inf:
-        raise InputError(f"the base frequency must be a number of hertz above 0, not {value}")
+    if not _LOWEST_HZ <= hertz <= _HIGHEST_HZ:
+        raise InputError(
+            f"the base frequency must be a number of hertz from {_LOWEST_HZ:g} to "
+            f"{_HIGHEST_HZ:,.0f}, not {value}"
+        )
     return hertz
 
 
@@ -33,7 +37,7 @@ class Frequency:
         self._set_early = False
         self.source_has_its_own = False
 
-    def see(self, option: str, value: str, *, late: bool) -> float:
+    def see(self, option: str, value: float | str, *, late: bool) -> float:
         """Take note of an option, and give the value that it should be set to."""
         hertz = checked_hz(value)
         if self._script.frequency_is_forced:

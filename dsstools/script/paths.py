@@ -12,6 +12,7 @@ from pathlib import Path
 from dsstools.errors import InputError, listing
 
 _ABSOLUTE = re.compile(r"[A-Za-z]:|/")
+_NEAR_LEVELS = 2
 _MOST_FOLDERS = 20_000  # Searched for a path from another machine: the master may be in a home.
 
 
@@ -76,14 +77,32 @@ class Finder:
     def _by_tail(
         self, path: str, fits: Callable[[Path], bool], unlikely: Collection[Path]
     ) -> list[Path]:
-        """What a tail of `path` names from home, or else what below it shares the longest tail."""
+        """What a tail of `path` names in or below home, unless one above it has a longer tail."""
         parts = _parts(path)
         tails = ["/".join(parts[start:]) for start in range(len(parts))]
         tails = [tail for tail in tails if ".." not in tail.split("/")]
+
+        def shared(hit: Path) -> int:
+            ends = (f"/{_folded(hit.as_posix())}".endswith("/" + tail) for tail in tails)
+            return 0 if _tidy(hit) in unlikely else sum(ends)
+
+        found = self._within_home(tails, fits, unlikely) if tails else []
+        for height, folder in enumerate(self.home.parents[:-1], start=1):
+            # A file's name alone is too little to go by, far from home.
+            least = max([*map(shared, found), 0 if height <= _NEAR_LEVELS else 1])
+            hits = (hit for tail in tails for hit in self._in_any_case(folder, tail) if fits(hit))
+            if better := [hit for hit in hits if shared(hit) > least]:
+                found = [hit for hit in better if shared(hit) == max(map(shared, better))]
+        return found
+
+    def _within_home(
+        self, tails: Sequence[str], fits: Callable[[Path], bool], unlikely: Collection[Path]
+    ) -> list[Path]:
+        """What a tail names from home, or else what below it shares the longest tail."""
         found = [hit for tail in tails for hit in self._in_any_case(self.home, tail) if fits(hit)]
-        if found or not parts:
+        if found:
             return [hit for hit in found if _tidy(hit) not in unlikely] or found
-        namesakes = list(filter(fits, self._below_home.get(parts[-1], ())))
+        namesakes = list(filter(fits, self._below_home.get(tails[-1], ())))
         for tail in tails:
             if found := [hit for hit in namesakes if _folded(hit.as_posix()).endswith("/" + tail)]:
                 break

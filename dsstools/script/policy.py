@@ -44,8 +44,16 @@ IDLE_OPTIONS = _set("""
 """)
 
 LIBRARY_PROPERTIES = _set("usermodel shaftmodel dynadll")
-TEXT_FILE_PROPERTIES = _set("csvfile pqcsvfile")
-BINARY_FILE_PROPERTIES = _set("sngfile dblfile")
+# Properties and options whose `(file=...)` holds words, and not numbers.
+_WORD_LISTS = _set("""
+    zonelist option pvsystemlist derlist elementlist genlist monbus localcontrollist storagelist
+    upfclist varnames dynout dynadata userdata shaftdata keeplist autobuslist
+""")
+
+
+def lists_words(name: str) -> bool:
+    """Whether a property, whose name may be cut short or left out, may be a list of words."""
+    return any(word.startswith(name.lower()) for word in _WORD_LISTS)
 
 
 def writes(name: str, value: str) -> bool:

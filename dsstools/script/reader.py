@@ -1,8 +1,9 @@
 """Flatten a master file and all that it includes into one list of screened commands."""
 
-import os
+import math
 import re
 from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -11,65 +12,22 @@ from dsstools.io.encoding import lines_of, lower_accents
 from dsstools.io.inputs import MADE_FROM, made_from
 from dsstools.script import frequency as base_frequency
 from dsstools.script import policy
-from dsstools.script.recipe import DEFAULT_LIMITS, Limits, Script, how_to_raise
+from dsstools.script.data.coordinates import LEFT_OUT
+from dsstools.script.data.files import DataFile, DataFiles
+from dsstools.script.data.shapes import Planned
+from dsstools.script.formula import evaluate
+from dsstools.script.recipe import Script, how_to_raise
 from dsstools.script.screen import SKIPPED, Screen
 from dsstools.script.sources import Sources
 from dsstools.script.syntax import Parameter, expand, join, named, split
-from dsstools.script.vocabulary import COMMANDS, OPTIONS, PROPERTIES
+from dsstools.script.vocabulary import COMMANDS, OPTIONS, PROPERTIES, Words
 
 # Nearly every line defines an object whose class needs no screening, and is passed on as it is.
 _PLAIN_NEW = re.compile(r"""(?i)new[ \t]+(?:object=)?"?(\w+)\.([^\s,="!/@]+)(?:"|(?=[\s,])|$)""")
-_ARRAY_FROM_FILE = re.compile(r"""[\[({"'][\s\[({"']*[fFsSdD]\w*[\])}"']?\s*=""")
+_PLAIN_PLACE = re.compile(r"(?i)setbusxy +(?:bus=)?[\w.-]+ +(?:x=)?-?\d[\d.]* +(?:y=)?-?\d[\d.]*")
+_ARRAY_FROM_FILE = re.compile(r"""[\[({"']\s*[fFsSdD]\w*[\])}"']?\s*=""")
+_PLACE = Words("bus x y")
 _SCREENED = {*PROPERTIES, "circuit", "vsource"}
-
-
-def read_script(
-    master: Path,
-    *,
-    commands: Sequence[str] = (),
-    frequency: float | None = None,
-    limits: Limits = DEFAULT_LIMITS,
-) -> Script:
-    """The script in the file `master`, followed by `commands`.
-
-    `frequency`, in hertz, overrides the base frequency that the script sets or assumes.
-    """
-    if not os.path.isfile(master):  # noqa: PTH113 (Path.is_file raises on a name that is too long)
-        raise InputError(f"there is no file {master}")
-    folder = master.absolute().parent.resolve()
-    reader = Reader(_empty(master.name, folder, frequency, limits))
-    reader.read_file(folder / master.name)
-    reader.read_commands(commands)
-    return reader.script()
-
-
-def script_from_text(
-    text: str,
-    *,
-    commands: Sequence[str] = (),
-    frequency: float | None = None,
-    limits: Limits = DEFAULT_LIMITS,
-) -> Script:
-    """The script in `text`, whose files are relative to the working directory."""
-    reader = Reader(_empty("the script", Path.cwd(), frequency, limits))
-    reader.read_text(text, "the script")
-    reader.read_commands(commands)
-    return reader.script()
-
-
-def extend_script(script: Script, commands: Sequence[str]) -> Script:
-    """The script, followed by more commands, which are screened like its own."""
-    reader = Reader(script)
-    reader.read_commands(commands)
-    return reader.script()
-
-
-def _empty(name: str, folder: Path, frequency: float | None, limits: Limits) -> Script:
-    script = Script(name=name, folder=folder, limits=limits)
-    if frequency is None:
-        return script
-    hertz = base_frequency.checked_hz(frequency)
-    return replace(script, frequency_hz=hertz, frequency_is_forced=True)
 
 
 @dataclass
@@ -90,9 +48,11 @@ class Reader:
     def __init__(self, script: Script) -> None:
         self._base = script
         self._commands = list(script.commands)
+        self._planned: dict[int, Planned] = {}  # by their place among the commands
         self._log = WarningLog()
         self._sources = Sources(script, self._log)
-        self._screen = Screen(self._log, self._copy, dict(script.variables))
+        self._data = DataFiles(self._sources, self._log)
+        self._screen = Screen(self._log, self._find, self._data, dict(script.variables))
         self._frequency = base_frequency.Frequency(script, self._log)
         self._has_circuit = bool(script.commands or script.start)
         self._folder = script.folder
@@ -114,6 +74,12 @@ class Reader:
             self.read_text(text, "the extra commands")
 
     def script(self) -> Script:
+        for place, planned in self._planned.items():
+            _, label, number = self._commands[place]
+            with _located(label, number):
+                text = self._screen.shapes.write(planned)
+            self._commands[place] = lower_accents(text), label, number
+        self._screen.shapes.check()
         hertz = self._frequency.starting_hz()
         return replace(
             self._base,
@@ -132,12 +98,11 @@ class Reader:
                 if self._is_plain(line):
                     self._commands.append((lower_accents(line), file.label, number))
                     continue
-                try:
-                    self._commands += [
-                        (lower_accents(text), file.label, number) for text in self._rewrite(line)
-                    ]
-                except (InputError, ValueError) as error:
-                    raise InputError(f"{file.label}, line {number}: {error}") from None
+                with _located(file.label, number):
+                    for command in self._rewrite(line):
+                        if isinstance(command, Planned):
+                            self._planned[len(self._commands)], command = command, ""
+                        self._commands.append((lower_accents(command), file.label, number))
                 if self._open[-1] is not file:
                     break
             else:
@@ -148,8 +113,8 @@ class Reader:
         if "@" in line or _ARRAY_FROM_FILE.search(line):
             return False
         if line.startswith("~ "):
-            return screen.active and screen.kind not in _SCREENED
-        if line[:9].lower() == "setbusxy ":
+            return screen.active and bool(screen.name) and screen.kind not in _SCREENED
+        if _PLAIN_PLACE.fullmatch(line):
             screen.active = False
             return True
         found = _PLAIN_NEW.match(line)
@@ -158,7 +123,7 @@ class Reader:
         screen.kind, screen.name, screen.active = found[1].lower(), found[2], True
         return True
 
-    def _rewrite(self, line: str) -> Iterator[str]:
+    def _rewrite(self, line: str) -> Iterator[str | Planned]:
         """The commands that the engine gets in place of `line`."""
         screen = self._screen
         parameters = split("~ " + line[1:] if line.startswith("~") else line)
@@ -172,7 +137,7 @@ class Reader:
         if verb == "~":
             yield from screen.proceed(parameters)
         elif verb in ("new", "edit", "batchedit"):
-            yield screen.define(verb, parameters)
+            yield from screen.define(verb, parameters)
         elif verb in ("redirect", "compile"):
             if first:
                 self._redirect(first, parameters, stays=verb == "compile")
@@ -196,9 +161,16 @@ class Reader:
             self._screen.aim(first.rpartition(".")[0] or self._screen.name)
         elif verb in ("buscoords", "latlongcoords"):
             try:
-                yield f"{verb} {self._copy(first, False)}"
+                yield f"{verb} {self._data.coordinates(DataFile(self._find(first)))}"
             except InputError as error:
-                self._log.add("no-coordinates", "left out bus coordinates: {}", str(error))
+                self._log.add(*LEFT_OUT, str(error))
+        elif verb == "setbusxy":
+            given = {name: value for name, value, _ in named(parameters, _PLACE)}
+            x, y = (evaluate(given.get(axis, ""), self._screen.variables) for axis in "xy")
+            if math.isnan(x + y) or "bus" not in given:
+                self._log.add(*LEFT_OUT, join("SetBusXY", parameters)[:60])
+            else:
+                yield f"{verb} {Parameter('bus', given['bus'])} x={x} y={y}"
         elif verb == "cd":
             self._change_folder(first)
         elif verb == "var":
@@ -208,6 +180,7 @@ class Reader:
             yield join(verb, parameters)
         elif verb == "clear":
             self._has_circuit, self._screen.kind = False, ""
+            self._screen.shapes.clear()
             yield verb
         elif verb in ("newactor", "clone") and self._has_circuit:
             raise InputError(
@@ -225,7 +198,9 @@ class Reader:
             if name == "datapath":
                 self._change_folder(value)
             elif name in base_frequency.OPTIONS:
-                yield f"set {name}={self._frequency.see(name, value, late=self._has_circuit)}"
+                hertz = evaluate(parameter.value, self._screen.variables)
+                given = value if math.isnan(hertz) else hertz
+                yield f"set {name}={self._frequency.see(name, given, late=self._has_circuit)}"
             elif name in policy.OUTPUT_OPTIONS:
                 if policy.is_yes(value):
                     self._log.add(*SKIPPED, f"Set {name}")
@@ -255,19 +230,27 @@ class Reader:
         self._include(path, folder_after=path.parent if stays else self._folder)
 
     def _include(self, path: Path, *, folder_after: Path | None) -> None:
-        lines = _statements(self._sources.lines(path))
+        lines = _statements(lines_of(self._sources.text(path)))
         label = self._sources.finder.label(path)
         self._open.append(_Open(label, lines, path, path.parent, folder_after))
         self._folder = path.parent
 
-    def _copy(self, typed: str, binary: bool) -> str:
-        return self._sources.copy(self._sources.find(typed, self._folders()), binary=binary)
+    def _find(self, typed: str) -> Path:
+        return self._sources.find(typed, self._folders())
 
     def _change_folder(self, typed: str) -> None:
         self._folder = self._sources.folder(typed, self._folders()) or self._folder
 
     def _folders(self) -> list[Path]:
         return [self._folder, self._open[-1].fallback, self._base.folder]
+
+
+@contextmanager
+def _located(label: str, number: int) -> Iterator[None]:
+    try:
+        yield
+    except (InputError, ValueError) as error:
+        raise InputError(f"{label}, line {number}: {error}") from None
 
 
 def _statements(lines: list[str]) -> Iterator[tuple[int, str]]:
@@ -284,6 +267,6 @@ def _statements(lines: list[str]) -> Iterator[tuple[int, str]]:
 def _verb(typed: str) -> str:
     verb = COMMANDS.full(typed)
     if verb is None:
-        hint = did_you_mean(typed, {word: word.title() for word in COMMANDS.words})
+        hint = did_you_mean(typed[:60], {word: word.title() for word in COMMANDS.words})
         raise InputError(f'"{typed[:60]}" is not an OpenDSS command{hint}')
     return policy.SYNONYMS.get(verb, verb)

@@ -2,30 +2,51 @@
 
 import re
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field
+from pathlib import Path
 
 from dsstools.errors import InputError, WarningLog
 from dsstools.script import policy
+from dsstools.script.data.columns import Wanted
+from dsstools.script.data.files import DataFile, DataFiles
+from dsstools.script.data.shapes import ARRAYS, WHOLE_FILES, FromFile, Planned, Setting, Shapes
+from dsstools.script.formula import evaluate
 from dsstools.script.syntax import Parameter, expand, join, named, split
-from dsstools.script.vocabulary import PROPERTIES
+from dsstools.script.vocabulary import CLASSES, PROPERTIES
 
 SKIPPED = "skipped-output", "skipped what writes files, opens windows or starts programs: {}"
 
+_CIRCUIT_EDITED = (
+    "edit-of-circuit",
+    "{} changes nothing, as in OpenDSS: to change the source, edit Vsource.source",
+)
+_AFTER_BATCH = (
+    "continued-batch",
+    "a ~ after BatchEdit changes only the last object of its class, as in OpenDSS: {}",
+)
+_FUNDAMENTAL = split("numharm=1 harmonic=1 %mag=100 angle=0")
 
-@dataclass
+
 class Screen:
     """Follows which object the engine has active, and screens what is set on it.
 
-    `copy(typed, binary)` gives the name under which the engine will find a data file.
+    Attributes:
+        active: Whether the engine is sure to apply a `~` where the script's own run would: solving
+            and the like move on.
     """
 
-    log: WarningLog
-    copy: Callable[[str, bool], str]
-    variables: dict[str, str] = field(default_factory=dict)
-    kind: str = ""
-    name: str = ""
-    active: bool = False
-    """Whether the engine is sure to apply a `~` to this object: solving and the like move on."""
+    def __init__(
+        self,
+        log: WarningLog,
+        find: Callable[[str], Path],
+        data: DataFiles,
+        variables: dict[str, str],
+    ) -> None:
+        self._log, self._find, self._data = log, find, data
+        self.variables = variables
+        self.shapes = Shapes(data, log, variables)
+        self.kind = self.name = ""
+        self.active = False
+        self._batch = ""
 
     def aim(self, target: str) -> Parameter:
         """Follow a command to the object `class.name`, or `name` in the present class."""
@@ -35,30 +56,36 @@ class Screen:
         self.kind, self.name = kind.lower(), expand(name, self.variables)
         return Parameter("", f"{self.kind}.{self.name}")
 
-    def define(self, verb: str, parameters: list[Parameter]) -> str:
+    def define(self, verb: str, parameters: list[Parameter]) -> Iterator[str | Planned]:
         """A `New`, `Edit` or `BatchEdit`."""
         if not parameters or not "object".startswith(parameters[0].name.lower()[:6]):
             raise InputError(f"{verb.title()} must be followed by an object, as in Line.name")
-        target = self.aim(parameters[0].value)
+        typed = expand(parameters[0].value, self.variables)
+        if verb != "new" and typed.lower().startswith("circuit."):
+            self._log.add(*_CIRCUIT_EDITED, f"Edit {typed}")
+            return
+        target = self.aim(typed)
         if self.kind == "circuit":  # The engine builds the names of its own files from this one.
             target = Parameter("", re.sub(r"[/\\:]", "_", target.value))
             self.kind, self.name = "vsource", "source"
-        self.active = verb == "new"  # An edit of a missing object leaves another one active.
-        command = join(verb, [target, *self._properties(parameters[1:])])
+        # If the object is missing, another of its class stays active. If the class is, any other.
+        self.active = verb == "new" or self.kind in CLASSES
+        yield self._command(join(verb, [target]), parameters[1:])
         if verb == "batchedit":
-            self.name = ""
-        return command
+            self.name, self._batch = "", target.value
 
-    def proceed(self, parameters: list[Parameter]) -> Iterator[str]:
+    def proceed(self, parameters: list[Parameter]) -> Iterator[str | Planned]:
         """More properties for the same object."""
-        if not (self.kind and self.name):
+        if not (self.kind and (self.name or self.active)):
             raise InputError("this line continues a definition, but none comes before it")
-        if not self.active:
+        if not self.name:
+            self._log.add(*_AFTER_BATCH, self._batch)
+        elif not self.active:
             yield join("select", [Parameter("", f"{self.kind}.{self.name}")])
             self.active = True
-        yield join("~", self._properties(parameters))
+        yield self._command("~", parameters)
 
-    def assign(self, parameters: list[Parameter]) -> Iterator[str]:
+    def assign(self, parameters: list[Parameter]) -> Iterator[str | Planned]:
         """`class.name.property=value`, in which the class or both may be left out."""
         *target, name = parameters[0].name.split(".", 2)
         if target:
@@ -67,22 +94,56 @@ class Screen:
         yield from self.proceed([parameters[0]._replace(name=name), *parameters[1:]])
 
     def with_files(self, parameter: Parameter) -> Parameter:
-        """Point an array such as `(file=shape.csv column=2)` at the copy of its file."""
-        value = expand(parameter.value, self.variables)
-        inner = split(value) if "=" in value else []
-        key = inner[0].name.lower() if inner else ""
-        binary = bool(key) and ("sngfile".startswith(key[:7]) or "dblfile".startswith(key[:7]))
-        if key != "file" and not binary:
+        """Point an array such as `(file=weights.csv column=2)` at a clean copy of its file."""
+        if not (file := self._array_file(parameter)):
             return parameter
-        copy = self.copy(expand(inner[0].value, self.variables), binary)
-        return Parameter(parameter.name, join(f"{key}={copy}", inner[1:]), "(")
+        if file.number_bytes or not policy.lists_words(parameter.name):
+            copy = self._data.numbers(file)
+        else:
+            copy = self._data.names(file)
+        key = {0: "file", 4: "sngfile", 8: "dblfile"}[file.number_bytes]
+        return Parameter(parameter.name, f"{key}={copy}", "(")
 
-    def _properties(self, parameters: list[Parameter]) -> list[Parameter]:
+    def _array_file(self, parameter: Parameter) -> DataFile | None:
+        value = expand(parameter.value, self.variables)
+        first, *options = (split(value) if "=" in value else []) or [Parameter("", "")]
+        key = first.name.lower()
+        sizes = [size for name, size in (("sngfile", 4), ("dblfile", 8)) if _fits(key, name)]
+        if key != "file" and not (key and sizes):
+            return None
+        wanted = Wanted()
+        for name, typed, _ in [] if sizes else options:
+            if _fits(name, "column"):
+                if not 1 <= (column := evaluate(typed, self.variables)) < 1e6:
+                    raise InputError(f'a file\'s column is a number from 1 up, not "{typed}"')
+                wanted = wanted._replace(columns=(round(column) - 1,), chosen=True)
+            elif _fits(name, "header"):
+                wanted = wanted._replace(header=policy.is_yes(expand(typed, self.variables)))
+        return DataFile(self._find(expand(first.value, self.variables)), sum(sizes), wanted)
+
+    def _command(self, head: str, parameters: list[Parameter]) -> str | Planned:
         if self.kind not in PROPERTIES:
-            return [self.with_files(parameter) for parameter in parameters]
-        kept = []
+            return join(head, map(self.with_files, parameters))
+        allowed = list(self._allowed(parameters))
+        if self.kind not in ARRAYS:
+            return join(head, map(self.with_files, allowed))
+        return self.shapes.plan(head, self.kind, self.name, list(map(self._setting, allowed)))
+
+    def _setting(self, parameter: Parameter) -> Setting:
+        name = parameter.name
+        if name in WHOLE_FILES:
+            path = self._find(expand(parameter.value, self.variables))
+            return FromFile(name, DataFile(path, WHOLE_FILES[name]))
+        file = self._array_file(parameter)
+        if file and name not in (*ARRAYS[self.kind], "pmult"):
+            raise InputError(f"the {name} of {self.kind}.{self.name.lower()} cannot be a file")
+        return FromFile(name, file) if file else parameter
+
+    def _allowed(self, parameters: list[Parameter]) -> Iterator[Parameter]:
+        counted = False
         for parameter in named(parameters, PROPERTIES[self.kind]):
             name, value = parameter.name, expand(parameter.value, self.variables)
+            counted |= name == "npts"
             if name in policy.LIBRARY_PROPERTIES:
                 if value.lower() != "none":
                     raise InputError(
@@ -90,18 +151,20 @@ class Screen:
                         f'"{value}" ({name}), which dsstools never does. Use a built-in model'
                     )
             elif policy.writes(name, value):
-                self.log.add(*SKIPPED, f"{name}={value}")
-            elif name in policy.TEXT_FILE_PROPERTIES or name in policy.BINARY_FILE_PROPERTIES:
-                kept.append(
-                    Parameter(name, self.copy(value, name in policy.BINARY_FILE_PROPERTIES))
-                )
+                self._log.add(*SKIPPED, f"{name}={value}")
+            elif (self.kind, name) == ("spectrum", "csvfile"):  # Harmonics are never solved.
+                yield from _FUNDAMENTAL
             elif name == "points":
-                kept += _as_two_arrays(value, counted=any(one.name == "npts" for one in kept))
+                yield from _as_two_arrays(value, counted=counted)
             elif name:
-                kept.append(self.with_files(parameter))
+                yield parameter
             else:
                 raise InputError(f'{self.kind}.{self.name.lower()} has no property for "{value}"')
-        return kept
+
+
+def _fits(typed: str, word: str) -> bool:
+    """Whether two words agree as far as the shorter goes, which is how the engine reads these."""
+    return word.startswith(typed.lower()[: len(word)])
 
 
 def _as_two_arrays(points: str, *, counted: bool) -> list[Parameter]:

@@ -1,12 +1,13 @@
 """The user's files, read within the limits."""
 
 import os
+import re
 import time
 from collections.abc import Collection, Sequence
 from pathlib import Path
 
 from dsstools.errors import InputError, WarningLog
-from dsstools.io.encoding import decode, lines_of, lower_accents
+from dsstools.io.encoding import decode, lines_of
 from dsstools.io.inputs import note_input
 from dsstools.script.paths import Finder
 from dsstools.script.recipe import Script, how_to_raise
@@ -15,13 +16,13 @@ _LEAST_BYTES = 4096  # Counted for any file, so that endless includes of tiny on
 
 
 class Sources:
-    """Reads scripts, and keeps a copy of each data file under a plain name."""
+    """Finds and reads files, and keeps what the engine gets in place of the data files."""
 
     def __init__(self, script: Script, log: WarningLog) -> None:
         self.finder = Finder(script.folder)
         self.files = list(script.files)
         self.paths_read = set(map(Path, script.made_from))
-        self._copies: dict[tuple[Path, bool], str] = {}
+        self._kept: dict[bytes, str] = {}
         self._log = log
         self._limits = script.limits
         self._bytes = 0
@@ -62,25 +63,30 @@ class Sources:
             )
         return path
 
-    def lines(self, path: Path) -> list[str]:
-        """The lines of a text file."""
+    def text(self, path: Path) -> str:
+        """The content of a text file."""
         label = self.finder.label(path)
-        text, encoding = decode(self._read(path), label)
-        lines = lines_of(text)
-        if encoding != "UTF-8" and (encoding != "cp1252" or any(map(_has_accents, lines))):
+        text, encoding = decode(self.content(path), label)
+        if encoding != "UTF-8" and (encoding != "cp1252" or any(map(_has_accents, lines_of(text)))):
             self._log.add("encoding", f"read {{}} as {encoding}", label)
-        return lines
+        return text
 
-    def copy(self, path: Path, *, binary: bool = False) -> str:
-        """The name under which the engine will find a data file."""
-        if (path, binary) not in self._copies:
-            if binary:
-                data = self._read(path)
-            else:
-                data = lower_accents("\n".join(self.lines(path))).rstrip().encode() + b"\n"
-            name = self._copies[path, binary] = f"input-{len(self.files)}"
-            self.files.append((name, data))
-        return self._copies[path, binary]
+    def content(self, path: Path) -> bytes:
+        """The bytes of a file."""
+        try:
+            self.count(path.stat().st_size)
+            self.paths_read.add(note_input(path))
+            return path.read_bytes()
+        except OSError as error:
+            raise InputError(f"cannot read {path}: {error.strerror}") from None
+
+    def keep(self, path: Path, content: bytes) -> str:
+        """The name under which the engine will find what was made of the file `path`."""
+        if content not in self._kept:  # The engine quotes the name in some of its errors.
+            plain = re.sub(r"[^a-z0-9_.-]+", "_", path.name.lower())[-60:].rstrip(".")
+            self._kept[content] = f"{len(self.files)}-{plain}"
+            self.files.append((self._kept[content], content))
+        return self._kept[content]
 
     def count(self, size: int) -> None:
         """Add to the bytes read so far, and stop at the limits."""
@@ -95,14 +101,6 @@ class Sources:
                 f"reading the script was stopped after {self._limits.seconds:g} s. "
                 + how_to_raise("seconds")
             )
-
-    def _read(self, path: Path) -> bytes:
-        try:
-            self.count(path.stat().st_size)
-            self.paths_read.add(note_input(path))
-            return path.read_bytes()
-        except OSError as error:
-            raise InputError(f"cannot read {path}: {error.strerror}") from None
 
 
 def _has_accents(line: str) -> bool:

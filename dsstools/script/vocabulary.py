@@ -1,7 +1,7 @@
 """The engine's words, in its own order, which decides abbreviations and unnamed values.
 
-Only classes with a property that reads, writes or loads a file are listed. A test compares these
-lists with the engine's.
+Only shapes, curves and classes with a property that reads, writes or loads a file are listed. A
+test compares these lists with the engine's.
 """
 
 
@@ -60,6 +60,14 @@ OPTIONS = Words("""
     numcores numactors activeactor cpu actorprogress parallel concatenatereports numanodes
     """)
 
+CLASSES = Words("""
+    linecode loadshape tshape priceshape xycurve growthshape tcc_curve spectrum wiredata cndata
+    tsdata linespacing linegeometry xfmrcode line vsource isource vccs load transformer regcontrol
+    capacitor reactor capcontrol fault dynamicexp generator gendispatcher storage storagecontroller
+    relay recloser fuse swtcontrol pvsystem upfc upfccontrol espvlcontrol indmach012 gicsource
+    autotrans invcontrol expcontrol gicline gictransformer vsconverter monitor energymeter sensor
+    """).words
+
 PROPERTIES = {
     "loadshape": Words("""
         npts interval mult hour mean stddev csvfile sngfile dblfile action qmult useactual pmax
@@ -77,6 +85,9 @@ PROPERTIES = {
         """),
     "growthshape": Words("""
         npts year mult csvfile sngfile dblfile like
+        """),
+    "tcc_curve": Words("""
+        npts c_array t_array like
         """),
     "spectrum": Words("""
         numharm harmonic %mag angle csvfile like

@@ -14,7 +14,7 @@ import dsstools
 from dsstools.errors import InputError
 from dsstools.opendss.session import Session
 from dsstools.script import Limits, extend_script, read_script, script_from_text
-from tests.opendss.scripting import CLEAN, FINISH, NETWORK, ask, opened, place, solved, write
+from tests.opendss.scripting import CASES, CLEAN, FINISH, NETWORK, ask, opened, place, solved, write
 
 SHAPE = {
     "Data Files (é)/Day.CSV": "0.5\n0.25\n",
@@ -83,6 +83,29 @@ def test_a_foreign_path_that_fits_two_files_is_refused(copies, tmp_path):
 def test_a_foreign_path_does_not_mean_the_script_that_holds_it(tmp_path):
     files = {"Master.dss": r"Compile C:\x\Lane\Master.dss", "Lane/Master.dss": CLEAN}
     assert "end.1" in solved(write(tmp_path, files))[0]
+
+
+def test_a_foreign_path_is_found_beside_the_masters_folder():
+    (note, *_) = solved(CASES / "files" / "path-above-master" / "study" / "Master.dss")[1]
+    assert "used ../models/Base.dss" in note
+
+
+@pytest.mark.parametrize(
+    ("copies", "used"),
+    [
+        (["a/b/Loads.dss"], "../Loads.dss"),
+        (["a/b/c/Loads.dss", "a/b/Loads.dss"], "Loads.dss"),
+        (["a/b/c/Loads.dss", "Data/Loads.dss"], "../../../Data/Loads.dss"),
+        (["Loads.dss"], None),
+    ],
+)
+def test_the_longest_tail_wins_and_a_bare_name_counts_only_nearby(copies, used, tmp_path):
+    files = {"a/b/c/M.dss": "Redirect D:\\x\\Data\\Loads.dss"} | dict.fromkeys(copies, "")
+    if used:
+        assert f"used {used} for" in read_script(write(tmp_path, files)).warnings[0]
+    else:
+        with pytest.raises(InputError, match="there is no file"):
+            read_script(write(tmp_path, files))
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="needs names that differ only in case")

@@ -1,11 +1,12 @@
 """Nothing that a script says writes a file, starts a program or loads a library."""
 
+import opendssdirect
 import pytest
 
 from dsstools.errors import InputError
 from dsstools.script import extend_script, script_from_text
 from dsstools.script.vocabulary import COMMANDS
-from tests.opendss.scripting import CLEAN, ask, contents, opened, process, write
+from tests.opendss.scripting import CLEAN, FINISH, NETWORK, ask, contents, opened, process, write
 
 UNITS = CLEAN + (
     "New Generator.g bus1=mid kV=0.4 kW=1\nNew Storage.s bus1=mid kV=0.4 kWrated=1 kVA=1\n"
@@ -104,6 +105,38 @@ def test_values_without_names_keep_their_place_when_a_property_is_dropped():
 def test_a_continuation_follows_its_object_past_other_commands():
     with opened(CLEAN + "Edit Load.shop kW=20\nSolve\nShow Voltages\n~ kvar=4") as session:
         assert session.call(ask, "? load.shop.kvar") == "4"
+
+
+@pytest.mark.parametrize(
+    "lines",
+    [
+        "BatchEdit Load.sh.* kW=20\n~ kvar=4",
+        "Edit Load.shop kW=20\nEdit Circuit.lane pu=1.05\n~ kvar=4",
+        "Edit Vsource.source angle=1\nBatchEdit Circuit..* pu=1.05\n~ pu=1.02",
+        "Edit Load.shop kW=20\nEdit Line.first length=0.2\nEdit Load.typo kW=1\n~ kvar=4",
+        "Edit Load.typo kW=1\n~ kvar=4",
+    ],
+)
+def test_a_continuation_lands_where_it_does_in_the_bare_engine_with_a_warning(lines):
+    bare = opendssdirect.NewContext()
+    bare.Text.Commands(NETWORK + lines)
+    with opened(NETWORK + lines + "\n" + FINISH) as session:
+        for name in ("load.shop.kvar", "load.house.kvar", "vsource.source.pu"):
+            assert session.call(ask, f"? {name}") == ask(bare, f"? {name}")
+        assert session.warnings
+
+
+def test_a_continuation_of_an_unknown_class_reaches_no_other_object():
+    with pytest.raises(InputError, match=r"(?i)lode"):
+        opened(UNITS + "Edit Generator.g kW=2\nEdit Lode.g kW=1\n~ kW=3")
+
+
+def test_the_base_frequency_may_be_a_formula_but_not_absurd():
+    text = "var @half=25\nSet DefaultBaseFrequency=(@half 2 *)\n" + CLEAN
+    with opened(text) as session:
+        assert session.call(ask, "get frequency") == "50"
+    with pytest.raises(InputError, match="number of hertz from"):
+        script_from_text(CLEAN, frequency=1e9)
 
 
 def test_a_curve_given_by_points_loads():

@@ -7,8 +7,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from dsstools.script import policy
+from dsstools.script.data.shapes import WHOLE_FILES
 from dsstools.script.syntax import join, split
-from dsstools.script.vocabulary import COMMANDS, OPTIONS, PROPERTIES
+from dsstools.script.vocabulary import CLASSES, COMMANDS, OPTIONS, PROPERTIES
 
 PIECES = [*"ab1.=,!/ \t\"'[](){}|~", " ", "=", "kw", "//", " = "]
 lines = st.lists(st.sampled_from(PIECES), max_size=14).map("".join)
@@ -51,7 +52,8 @@ def test_the_commands_and_options_are_the_engines(engine):
 
 
 def test_every_class_that_touches_files_is_screened_with_the_engines_properties(engine):
-    risky = policy.LIBRARY_PROPERTIES | policy.TEXT_FILE_PROPERTIES | policy.BINARY_FILE_PROPERTIES
+    risky = policy.LIBRARY_PROPERTIES | set(WHOLE_FILES)
+    assert tuple(map(str.lower, engine.Basic.Classes())) == CLASSES
     for kind in map(str.lower, engine.Basic.Classes()):
         with contextlib.suppress(DSSException):
             engine.Text.Command(f"new {kind}.a")

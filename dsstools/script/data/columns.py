@@ -1,0 +1,252 @@
+"""Take columns of numbers from a text file, by their position."""
+
+import re
+from bisect import bisect
+from collections.abc import Collection, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dsstools.errors import InputError
+from dsstools.io.encoding import lines_of
+from dsstools.io.numbers import EITHER_MARK, decimal_marks, plainly
+from dsstools.script.data import cells as c
+
+_TIME_TITLE = re.compile(r"(?i)\W*(h|hr|hours?|t|time\w*|date\w*|index|step|min\w*|sec\w*)\b.*|")
+
+
+class Wanted(NamedTuple):
+    """What a script takes from a file. Columns count from 0."""
+
+    columns: tuple[int, ...] = (0,)
+    chosen: bool = False
+    """Whether the script names the column."""
+    header: bool = False
+    starts_with_axis: bool = False
+    """Whether the first column is hours or the like, which may well count up."""
+
+
+@dataclass
+class Columns:
+    """Numbers as (columns, rows), and the row of the file that the last came from."""
+
+    values: NDArray[np.float64]
+    last_row: int
+    repairs: list[str] = field(default_factory=list)
+    doubt: str = ""
+
+
+class DataTable:
+    """A text file of numbers. `wishes` are all that the script takes from it."""
+
+    def __init__(self, name: str, text: str, wishes: Collection[Wanted]) -> None:
+        self.name = name
+        self._lines = lines_of(c.without_digit_groups(text).rstrip())
+        self._asked = {column for wish in wishes for column in wish.columns}
+        self._chosen = all(wish.chosen for wish in wishes)
+
+    def read(self, wanted: Wanted, count: int | None) -> Columns:
+        """The first `count` rows, or as many as there are."""
+        if wanted.columns == (0,) and (plain := self._plain(wanted.header, count)):
+            return plain
+        rows, unusual = self._rows
+        rows = [row for row in rows if row[0] > wanted.header]
+        if not rows:
+            raise InputError(f"{self.name} holds no numbers")
+        found = Columns(np.zeros((0, 0)), 0, [unusual] if unusual else [])
+        if across := self._across(rows, wanted, count):
+            rows = across
+            found.repairs.append("the values in one row")
+        columns = self._columns(rows, wanted, found)
+        rows = self._body(rows, columns, wanted.header, count, found)
+        found.values = np.array([self._numbers(rows, column, found) for column in columns])
+        found.last_row = rows[-1][0]
+        return found
+
+    def _plain(self, header: bool, count: int | None) -> Columns | None:
+        """The usual file, with one number in each row, at a tenth of the cost."""
+        lines = self._lines[header:][:count]
+        with suppress(ValueError):
+            values = np.array([lines], dtype=float)
+            if lines and np.isfinite(values).all():
+                return Columns(values, header + len(lines))
+        return None
+
+    @cached_property
+    def _rows(self) -> tuple[list[tuple[int, list[str]]], str]:
+        """The number and cells of each row that is not blank, and what is unusual in the cut."""
+        texts = {k: text for k, line in enumerate(self._lines, 1) if (text := c.content(line))}
+        if not texts:
+            return [], ""
+        try:
+            cut, unusual = c.find_cut(list(texts.values()), self._asked, chosen=self._chosen)
+        except c.Ambiguous as error:
+            first = c.sample_of(list(texts.values()))[0]
+            raise self._refuse(next(k for k in texts if texts[k] == first), str(error)) from None
+        return [(k, cut(text)) for k, text in texts.items()], unusual
+
+    def _across(
+        self, rows: list[tuple[int, list[str]]], wanted: Wanted, count: int | None
+    ) -> list[tuple[int, list[str]]]:
+        """A last row that holds the whole shape, turned into a column."""
+        number, cells = rows[-1]
+        cells = [cell for cell in cells if cell]
+        alone = not any(c.is_number(cell) for _, row in rows[:-1][-3:] for cell in row)
+        fits = len(cells) == count > 1 if count else len(cells) > 2
+        if alone and fits and self._asked == {0} and not wanted.chosen:
+            return [(number, [cell]) for cell in cells]
+        return []
+
+    def _columns(
+        self, rows: list[tuple[int, list[str]]], wanted: Wanted, found: Columns
+    ) -> Sequence[int]:
+        """The wanted columns, or those after them where the file starts with dates."""
+        some = [cells for _, cells in rows[:: len(rows) // 50 + 1]]
+        some = [cells for cells in some if any(map(c.is_number, cells))] or some
+        number, usual = next(row for row in rows if row[1] is some[len(some) // 2])
+        width = max(k + 1 for cells in some for k, cell in enumerate(cells) if cell or not k)
+        columns = wanted.columns
+        if columns[-1] >= width:
+            row = self._lines[number - 1].strip()[:60]
+            raise self._refuse(number, f'there is no column {columns[-1] + 1} in "{row}"')
+        last = max(self._asked)
+        halves = [cells[last:] for cells in some if len(cells) == last + 2]
+        whole = [pair for pair in halves if pair[0].isdigit() and pair[1].isdigit()]
+        if last and 2 * len(whole) > len(some) and not self._rows[1] and c.look_decimal(whole):
+            self._require_no_split_numbers(rows[0][1], width, number, whole[0])
+        if wanted.starts_with_axis:
+            return columns
+        dates = next((k for k, cell in enumerate(usual) if not c.is_stamp(cell)), width)
+        if not wanted.chosen and self._asked == set(columns) and width > dates + len(columns):
+            dates += self._counts_time(rows, dates, found)
+        if not columns[0] < dates < width:
+            return columns
+        if width - dates != len(columns):
+            raise self._refuse(
+                number,
+                f'column {columns[0] + 1} holds a date or time, "{usual[columns[0]]}". Name the '
+                f"column of the values, as in (file=... column={dates + 1})",
+            )
+        found.repairs.append(f"dates or hours before column {dates + 1}")
+        return range(dates, width)
+
+    def _require_no_split_numbers(
+        self, header: list[str], width: int, number: int, pair: list[str]
+    ) -> None:
+        titled = len(header) >= width and all(map(c.is_word, header[1:width]))
+        if not titled and ",".join(pair) in "\n".join(self._lines):
+            raise self._refuse(
+                number,
+                f'"{",".join(pair)}" is ambiguous: commas seem to be both separators and decimal '
+                "marks. Save the file with decimal points, or give every column a title",
+            )
+
+    def _counts_time(self, rows: list[tuple[int, list[str]]], column: int, found: Columns) -> bool:
+        """Whether a column is surely the time. One that only seems so is left, with a doubt."""
+        cells = [row[column] for _, row in rows[:30] if len(row) > column + 1]
+        numbers = [float(cell) for cell in cells if re.fullmatch(r"\d+(\.\d+)?", cell)]
+        steps = np.diff(numbers[:20])
+        if len(steps) < 2 or steps[0] <= 0 or np.ptp(steps) > 0.01 * steps[0]:
+            return False
+        titles = [cell for cell in cells if not c.is_number(cell)]
+        counts = numbers[0] in (0, 1) and steps[0] == 1
+        if _TIME_TITLE.fullmatch(titles[-1]) if titles else column or (counts and self._rows[1]):
+            return True
+        if counts or numbers[0] > 30_000:  # Spreadsheets count days from 1900.
+            found.doubt = f"column 1 of {self.name}"
+        return False
+
+    def _body(
+        self,
+        rows: list[tuple[int, list[str]]],
+        columns: Sequence[int],
+        header: bool,
+        count: int | None,
+        found: Columns,
+    ) -> list[tuple[int, list[str]]]:
+        """The rows of numbers, without titles, repeated headers and what follows them."""
+        middle = rows[len(rows) // 3 :][:: len(rows) // 6 + 1]
+        usual_words = min(sum(map(c.is_word, cells[:20])) for _, cells in middle)
+
+        def own(cells: list[str]) -> list[str | None]:
+            return [cells[column] if column < len(cells) else None for column in columns]
+
+        def has_numbers(cells: list[str]) -> bool:
+            return all(x is not None and not (c.is_word(x) or c.is_stamp(x)) for x in own(cells))
+
+        def is_text(cells: list[str]) -> bool:
+            return not has_numbers(cells) or sum(map(c.is_word, cells[:20])) > usual_words
+
+        start = next((k for k, (_, cells) in enumerate(rows) if not is_text(cells)), None)
+        if start is None:
+            return rows  # Reading them names the first that is not a number.
+        before = rows[start - 1][1]
+        if start and count and has_numbers(before) and all(own(before)):
+            start -= len(rows) - start != count  # A remark after a number does not make a title.
+        end = len(rows)
+        while end - start > 1 and (is_text(cells := rows[end - 1][1]) or not any(own(cells))):
+            if c.is_number(cells[0]) and has_numbers(cells) and all(own(cells)):
+                break
+            end -= 1
+        titles = [cells for _, cells in rows[:start][-3:]]
+        body = [row for row in rows[start:end] if row[1] not in titles][:count] or rows[start:end]
+        short = count is None or len(body) < count
+        stop = rows[-1][0] if short else body[-1][0]
+        kept = {number for number, _ in body}
+        skipped = [number for number in range(header + 1, stop + 1) if number not in kept]
+        if count and len(body) < count <= len(body) + len(skipped):
+            within = skipped[min(bisect(skipped, body[0][0]), len(skipped) - 1)]
+            raise self._refuse(
+                within,
+                f"there is no number here, which leaves {len(body)} rows where the script asks "
+                f"for {count}. Fill it in, or lower npts",
+            )
+        if skipped:
+            more = f" and {len(skipped) - 1} more" if len(skipped) > 1 else ""
+            text = self._lines[skipped[0] - 1].strip()[:30]
+            found.repairs.append(
+                f'skipped row {skipped[0]}, "{text}"{more}'
+                if text
+                else f"skipped blank row {skipped[0]}{more}"
+            )
+        return body
+
+    def _numbers(
+        self, rows: list[tuple[int, list[str]]], column: int, found: Columns
+    ) -> NDArray[np.float64]:
+        cells = [row[column] if column < len(row) else "" for _, row in rows]
+        with suppress(ValueError):
+            if np.isfinite(values := np.array(cells, dtype=float)).all():
+                return values
+        distinct = dict.fromkeys(cells, np.nan)
+        beside = (cell for _, row in rows[:50] for cell in row[:50] if c.is_number(cell))
+        marks = decimal_marks(map(plainly, filter(c.is_number, distinct)))
+        marks = marks or decimal_marks(map(plainly, beside))
+        if not marks and self._rows[1] == "semicolons":
+            marks = {","}
+        for cell in distinct:
+            try:
+                if not marks and "," in cell and EITHER_MARK.fullmatch(cell):
+                    raise ValueError("is ambiguous: its comma may mark decimals or thousands")
+                distinct[cell] = c.value(cell, marks)
+                if np.isnan(distinct[cell]):
+                    raise ValueError("is missing")
+            except ValueError as error:
+                what = f'"{cell[:40]}" in column' if cell else "the value in column"
+                raise self._refuse(
+                    rows[cells.index(cell)][0], f"{what} {column + 1} {error}"
+                ) from None
+        if any("," in cell for cell in distinct):
+            words = "decimal commas" if "," in marks else "commas between thousands"
+        else:
+            words = "numbers as a spreadsheet spells them" if "(" not in "".join(distinct) else ""
+        if words and words not in found.repairs:
+            found.repairs.append(words)
+        return np.array([distinct[cell] for cell in cells])
+
+    def _refuse(self, row: int, problem: str) -> InputError:
+        return InputError(f"{self.name}, row {row}: {problem}")
