@@ -1,7 +1,6 @@
 """The one definition of which voltages and currents are watched, and against what."""
 
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Literal
 
 import numpy as np
@@ -71,19 +70,12 @@ class Watched:
         return np.r_[self.nodes, self.pairs]
 
     def outputs(self, equations: Equations) -> dict[str, Output]:
-        """The rows `vln` and `vll` in pu, and `im` and `sideways` in A, at any state of the feeder.
-
-        A change may turn a current as well as stretch it. `sideways` is the part at right angles,
-        which keeps the magnitude right over a long step, and from a current of zero.
-        """
+        """The rows `vln` and `vll` in pu, and `im` and `sideways` in A, at any state."""
         network, point = equations.network, equations.point
         named = {"vln": self.nodes, "vll": self.pairs, "im": self.conductors}
         sites = {of: _named(OUTPUTS[of].sites(network, point), own) for of, own in named.items()}
         rows = {of: build_output(equations, OUTPUTS[of], sites[of], "pu") for of in ("vln", "vll")}
-        for of, turn in (("im", 1), ("sideways", 1j)):
-            quantity = replace(OUTPUTS["im"], derive=partial(_current_part, turn=turn))
-            rows[of] = build_output(equations, quantity, sites["im"], "pu")
-        return rows
+        return rows | current_parts(equations, sites["im"])
 
     def read(self, equations: Equations) -> Reals:
         """The voltages in pu, then the currents over their ratings."""
@@ -100,6 +92,25 @@ class Watched:
         value = np.hstack([np.abs(times(self.across, solved.voltage)), np.abs(currents)])
         value[~solved.converged] = np.nan
         return value
+
+
+def current_parts(equations: Equations, sites: Sites) -> dict[str, Output]:
+    """The rows `im` and `sideways`, in A, none of which is undefined.
+
+    A change may turn a current as well as stretch it. `sideways` is the part at right angles,
+    which keeps the magnitude right over a long step, and from a current of zero.
+    """
+    picked, own = leads(equations.network, sites), OUTPUTS["im"].derive(equations, sites)
+    voltage = np.append(equations.point.voltage, 1)[sites.nodes[:, 0]]
+    current = picked @ equations.conductor_currents
+    # Where nothing flows, `im` is the active current that starts to.
+    direction = np.exp(1j * np.angle(np.where(np.asarray(own.undefined), voltage, current)))
+
+    def part(turn: complex) -> Output:
+        rows = Rows(own.value * turn.real, by_current=along(turn * direction, picked))
+        return build_output(equations, replace(OUTPUTS["im"], derive=lambda *_: rows), sites, "pu")
+
+    return {"im": part(1), "sideways": part(1j)}
 
 
 def require_band(vmin: float, vmax: float) -> None:
@@ -123,11 +134,3 @@ def still_there(among: Sites, labels: Names) -> Indices:
 
 def _named(among: Sites, labels: Names) -> Sites:
     return among.take(still_there(among, labels))
-
-
-def _current_part(equations: Equations, sites: Sites, *, turn: complex) -> Rows:
-    """The part of each current along its own direction, or at right angles to it."""
-    picked = leads(equations.network, sites)
-    current = picked @ equations.conductor_currents
-    direction = turn * np.exp(1j * np.angle(current))
-    return Rows(np.abs(current) * np.real(turn), by_current=along(direction, picked))

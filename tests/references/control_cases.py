@@ -8,9 +8,9 @@ from dsstools.feeder.catalog import bundled_folder
 STUDIES = bundled_folder() / "studies"
 
 
-def with_pv(count: int, kw: float) -> dsstools.Feeder:
-    """ckt5 at light load, with a PV system at each of some customers."""
-    feeder = dsstools.load("ckt5")
+def with_pv(count: int, kw: float, name: str = "ckt5") -> dsstools.Feeder:
+    """A feeder at light load, with a PV system at each of some customers."""
+    feeder = dsstools.load(name)
     nodes, branches = feeder.network.nodes, feeder.network.devices.branches
     homes = np.unique(branches.ends[nodes.base_v[branches.ends[:, 0]] < 300, 0])
     commands = [
@@ -18,4 +18,4 @@ def with_pv(count: int, kw: float) -> dsstools.Feeder:
         f"pmpp={kw} kva={1.1 * kw}"
         for k, node in enumerate(np.random.default_rng(0).choice(homes, count, replace=False))
     ]
-    return dsstools.load("ckt5", commands=[*commands, "Set LoadMult=0.3", "Solve"])
+    return dsstools.load(name, commands=[*commands, "Set LoadMult=0.3 MaxControlIter=200", "Solve"])

@@ -1,0 +1,150 @@
+"""A linear model with its labels, and its files."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import Any, Literal
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from dsstools import io
+from dsstools.errors import InputError, listing, require_one_of
+from dsstools.io.manifest import member, reading
+from dsstools.io.result import Folder, Result
+from dsstools.model.algebra import Reals
+from dsstools.model.factors import factorise
+from dsstools.sensitivity.product import product
+
+_SPARSE = ("J", "B", "C", "D")
+_CSC_PARTS = ("data", "indices", "indptr", "shape")
+_LARGEST_IN_MAT = 2**31 - 256
+
+
+def _column(table: str, name: str, meaning: str) -> Any:
+    return property(lambda model: getattr(model, table)[name].to_numpy(float), doc=meaning)
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class LinearModel(Result):
+    """y = y0 + S·(x − x0). In sparse form, J·z = B·(x − x0) and y = y0 + C·z + D·(x − x0).
+
+    `S`, `x0`, `x_min`, `x_max`, `kva`, `y0`, `y_min` and `y_max` are NumPy arrays, as optimisers
+    take them. None holds a NaN, and a bound that does not exist is infinite.
+
+    Attributes:
+        inputs: A row for each entry of x, by `quantity` and `name`, with its bounds and unit.
+        outputs: The same for y.
+        J, B, C, D: The sparse form. The unknowns z are scaled, and have no unit.
+        manifest: The options and the feeder.
+
+    Example:
+        >>> import dsstools
+        >>> model = dsstools.linear_model(dsstools.load("ieee13"), of="vm", wrt="tap")
+        >>> model.S.shape, model.x_max[model.columns("tap")]
+        ((41, 3), array([16., 16., 16.]))
+    """
+
+    KIND = "linear-model"
+    TABLES = ("inputs", "outputs")
+
+    inputs: pd.DataFrame
+    outputs: pd.DataFrame
+    J: sparse.csc_array
+    B: sparse.csc_array
+    C: sparse.csr_array
+    D: sparse.csr_array
+    manifest: dict[str, Any]
+
+    x0 = _column("inputs", "x0", "The inputs at the operating point.")
+    x_min = _column("inputs", "x_min", "The least that each input may be.")
+    x_max = _column("inputs", "x_max", "The most that each input may be.")
+    kva = _column("inputs", "kva", "For `pset` and `qset`, the radius of the device's circle.")
+    y0 = _column("outputs", "y0", "The outputs at the operating point.")
+    y_min = _column("outputs", "y_min", "The lower limit of each output.")
+    y_max = _column("outputs", "y_max", "The upper limit of each output.")
+
+    @cached_property
+    def S(self) -> Reals:
+        """Outputs × inputs, dense. It is only formed when it is first used."""
+        io.require_memory(8 * len(self.outputs) * len(self.inputs))
+        if not self.J.shape[0]:
+            return self.D.toarray()
+        matrix, direct = product(factorise(self.J), [self.C], [self.B])[0][0], self.D.tocoo()
+        matrix[direct.row, direct.col] += direct.data
+        return matrix
+
+    def rows(self, output: str) -> slice:
+        """Where an output, such as `vm`, lies in y."""
+        return _span(self.outputs, self.manifest["of"], output, "output")
+
+    def columns(self, input: str) -> slice:
+        """Where an input, such as `pset`, lies in x."""
+        return _span(self.inputs, self.manifest["wrt"], input, "input")
+
+    def to_frame(self) -> pd.DataFrame:
+        """S with its labels."""
+        return pd.DataFrame(self.S, self.outputs.index, self.inputs.index, copy=False)
+
+    def save(
+        self, path: Folder, *, format: Literal["npz", "mat"] = "npz", dense: bool = True
+    ) -> None:
+        """Write the two tables to a folder, and every array to `model.npz` or `model.mat`.
+
+        With `dense=False`, S is left out. An earlier result in the folder is replaced.
+        """
+        require_one_of("format", format, "npz", "mat")
+        if dense and format == "mat" and 8 * len(self.x0) * len(self.y0) > _LARGEST_IN_MAT:
+            raise InputError("S is over the 2 GiB that a MAT file allows: pass dense=False")
+        arrays: dict[str, Any] = {"S": self.S} if dense else {}
+        for axis, table in (("x", self.inputs), ("y", self.outputs)):
+            arrays |= {name: own.to_numpy() for name, own in table.drop(columns="unit").items()}
+            for level in table.index.names:
+                labels = list(table.index.get_level_values(level))
+                arrays[f"{axis}_{level}"] = np.array(labels, object if format == "mat" else str)
+        matrices = {name: getattr(self, name).tocsc() for name in _SPARSE}
+        with io.result_folder(path, self.manifest | {"format": format}) as folder:
+            self._write(folder)
+            with folder.path(f"model.{format}").open("wb") as stream:
+                if format == "mat":
+                    from scipy.io import savemat
+
+                    savemat(stream, arrays | matrices, oned_as="column")
+                else:
+                    for name, matrix in matrices.items():
+                        arrays |= {f"{name}_{part}": getattr(matrix, part) for part in _CSC_PARTS}
+                    np.savez(stream, **arrays)
+
+    @classmethod
+    def _fields(cls, path: Folder, manifest: dict[str, Any]) -> dict[str, Any]:
+        with reading(Path(path, "manifest.json")):
+            file = member(Path(path), f"model.{manifest['format']}")
+        with reading(file), file.open("rb") as stream:
+            if file.suffix == ".mat":
+                from scipy.io import loadmat
+
+                saved = loadmat(stream, variable_names=_SPARSE, spmatrix=False)
+                j, b, c, d = (sparse.csc_array(saved[name]) for name in _SPARSE)
+            else:
+                saved = np.load(stream, allow_pickle=False)
+                parts = ([saved[f"{name}_{part}"] for part in _CSC_PARTS] for name in _SPARSE)
+                j, b, c, d = (sparse.csc_array(tuple(own), tuple(shape)) for *own, shape in parts)
+            for matrix in (j, b, c, d):
+                matrix.check_format()
+        return {"J": j, "B": b, "C": c.tocsr(), "D": d.tocsr(), **super()._fields(path, manifest)}
+
+    def __repr__(self) -> str:
+        def counted(table: pd.DataFrame) -> str:
+            counts = table.groupby("quantity", sort=False).size()
+            return ", ".join(f"{count} {name}" for name, count in counts.items())
+
+        sides = f"{counted(self.outputs)} by {counted(self.inputs)}"
+        return f"<LinearModel of {self.manifest['feeder']}: {sides}>"
+
+
+def _span(table: pd.DataFrame, names: list[str], name: str, what: str) -> slice:
+    if name not in names:
+        raise InputError(f"the model has no {what} {name!r}. It has {listing(names, 20)}")
+    places = np.flatnonzero(table.index.get_level_values("quantity") == name)
+    return slice(int(places[0]), int(places[-1]) + 1) if places.size else slice(0, 0)
