@@ -22,9 +22,15 @@ _CONNECT_SECONDS = 10
 _IDLE_SECONDS = 60  # after which a process ends, as it must if its parent was killed
 _THREAD_LIMITS = ("NUMBA_NUM_THREADS", "POLARS_MAX_THREADS", "OPENBLAS_NUM_THREADS")
 
+_own = threading.local()
+
 
 class WorkerDied(DssToolsError):
     """The process that had a task is gone."""
+
+
+class Abandoned(BaseException):
+    """Another thread of the same job has failed or been interrupted."""
 
 
 class _Workers(Protocol):
@@ -57,13 +63,22 @@ def thread_limit() -> int:
     return min(cores(), max(int(asked), 1)) if asked.isdecimal() else cores()
 
 
+def check_stop() -> None:
+    """Raise `Abandoned` in a further thread of `run_threads` whose `stop` is set."""
+    if (stop := getattr(_own, "stop", None)) and stop.is_set():
+        raise Abandoned
+
+
 def run_threads(work: Callable[[int, threading.Event], None], count: int) -> None:
     """Call `work(k, stop)` in so many threads, this one first. An error or Ctrl-C sets `stop`."""
     stop = threading.Event()
 
     def guarded(k: int) -> None:
+        _own.stop = stop
         try:
             work(k, stop)
+        except Abandoned:
+            pass
         except BaseException:
             stop.set()
             raise

@@ -2,15 +2,17 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 from dss import ControlModes, DSSException
 
 from dsstools.errors import NoSolutionError
 from dsstools.extract.snapshot import words_in
+from dsstools.opendss import accelerated
 from dsstools.opendss.pv_gains import tune_pv_generators
 from dsstools.opendss.reading.element_class import ElementClass
+from dsstools.opendss.reading.snapshot import voltage_vector
 
 _LOOSEST = 1e-6
 _DAMPINGS = (0.3, 0.1, 0.03)
@@ -19,7 +21,10 @@ _TOO_MANY_CONTROL_ITERATIONS = 485
 _CONTROLS_OFF = -1
 _SCALE_SPARE_VARS = ["voltvar", "dynamicreaccurr", "vv_drc"]
 
-_own_newton = [False]  # The engine's process holds one circuit at a time.
+Iteration = Literal["engine", "accelerated", "own"]
+"""How a power flow is solved: as the engine does, the same with acceleration, or by our Newton."""
+
+_iteration: list[Iteration] = ["engine"]  # The engine's process holds one circuit at a time.
 
 
 class DivergedError(NoSolutionError):
@@ -37,7 +42,7 @@ def tighten(dss: Any, tolerance: float = 1e-10) -> None:
         dss.Text.Command("set controlmode=time")
     _set_tolerance(dss, tolerance)
     refresh_inverters(dss)
-    if not _own_newton[0]:
+    if iteration() == "engine":
         tune_pv_generators(dss)
 
 
@@ -47,9 +52,38 @@ def stop_waiting(dss: Any) -> None:
         dss.Text.Command("set controlmode=static")
 
 
-def use_own_newton(*, wanted: bool) -> None:
-    """Say whether `solve_tightly` uses our Newton solver, in place of the engine's iteration."""
-    _own_newton[:] = [wanted]
+def use_iteration(kind: Iteration) -> None:
+    """Say how `solve_tightly` solves each power flow from now on."""
+    _iteration[:] = [kind]
+
+
+def iteration() -> Iteration:
+    """How `solve_tightly` now solves each power flow."""
+    return _iteration[0]
+
+
+def solve_from(dss: Any, start: np.ndarray, *, accelerate: bool) -> None:
+    """`solve_tightly` from these voltages. With `accelerate`, that is tried if it diverges.
+
+    Acceleration stays on if it succeeds. It takes the place of our own Newton solver too, since a
+    solution by the model could prove nothing of the model.
+    """
+    before, tolerance = iteration(), dss.Solution.Convergence()
+    kinds: list[Iteration] = [before]
+    if accelerate and before != "accelerated":
+        kinds.insert(before == "engine", "accelerated")
+    for kind in kinds:
+        use_iteration(kind)
+        voltage_vector(dss)[:] = start
+        try:
+            solve_tightly(dss)
+        except DivergedError:
+            use_iteration(before)
+            if kind == kinds[-1]:
+                raise
+            _set_tolerance(dss, tolerance)
+        else:
+            return
 
 
 def refresh_inverters(dss: Any) -> None:
@@ -71,7 +105,7 @@ def solve_tightly(dss: Any) -> None:
             settled = _solve(dss)
         tolerance = dss.Solution.Convergence()
         if not dss.Solution.Converged():
-            if tolerance >= _LOOSEST:
+            if tolerance >= _LOOSEST or iteration() == "accelerated":
                 raise DivergedError(
                     "the power flow does not converge. The load may be more than the network can "
                     "carry: check powers, lengths, units and rated voltages"
@@ -110,7 +144,9 @@ def _solve(dss: Any) -> bool:
 
 
 def _run_controls(dss: Any) -> bool:
-    if _own_newton[0]:
+    if iteration() == "accelerated":
+        return accelerated.solve_snapshot(dss)
+    if iteration() == "own":
         from dsstools.opendss.own_newton import solve_snapshot  # SciPy is slow to import.
 
         return solve_snapshot(dss)

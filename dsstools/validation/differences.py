@@ -1,12 +1,12 @@
-"""Central differences in OpenDSS, with their own error, against the same columns of ours."""
+"""Derivatives from OpenDSS's differences, each with its own error. Ours play no part."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field
 
 import numpy as np
 
-from dsstools.model.algebra import Complexes, Reals
-from dsstools.sensitivity.linearisation import Linearisation
+from dsstools.model.algebra import Complexes, Flags, Reals
+from dsstools.opendss.driver.trials import FRACTIONS
 from dsstools.validation.reference import Column, Reference
 
 COUNTED = 1e-3
@@ -20,85 +20,109 @@ _RESOLVED = 3e-5  # and one that is worse than this at every step proves nothing
 _RESOLUTION = 1e-8  # the change in an output, as a part of its scale, that round-off can hide
 _STOPS_AT_PU = 1e-11  # about what the engine's iteration leaves undone
 _STEP_SCALES = (1, 5, 0.2, 25, 0.02, 0.002)
-_FRACTIONS = np.array([0, 1, -1, 0.5, -0.5, 0.25, -0.25])
+_WHOLE = {"%": 100, "step": 160}  # Ratios of voltages are as fine as those, however small they are.
 
 
 @dataclass(frozen=True)
-class Score:
-    """One column of one matrix against the reference."""
+class Difference:
+    """One column of one matrix, as one kind of difference gives it."""
 
-    doubt: float  # the reference's own relative error: how far its steps disagree
-    error_sum: float  # of the relative errors of the entries counted
-    counted: int
-    entries: int
-    worst: float  # over all entries, as a part of the column's largest
-    is_zero: bool  # the reference is below what OpenDSS can resolve
-    is_close: bool  # and so is its difference from ours
+    values: Reals
+    doubt: float  # its own relative error: how far its steps disagree
+    floor: float  # the least that OpenDSS can resolve
 
     @property
-    def resolved(self) -> bool:
-        """Whether the reference is good enough to judge by."""
-        return self.doubt <= _RESOLVED and not self.is_zero
+    def is_zero(self) -> bool:
+        """Whether OpenDSS sees no effect."""
+        return bool(np.abs(self.values).max(initial=0) <= self.floor)
+
+    @property
+    def is_sound(self) -> bool:
+        """Whether it is good enough to judge by."""
+        return self.doubt <= _RESOLVED or self.is_zero
 
 
-def score_columns(
-    reference: Reference,
-    linear: Linearisation,
-    columns: Sequence[Column],
-    steps: Sequence[float],
-    ours: Sequence[Mapping[str, Reals]],
-) -> list[dict[str, Score]]:
-    """Score each column of each output. The step is chosen by the reference's doubt alone."""
-    best: list[dict[str, Score]] = [{} for _ in columns]
+@dataclass
+class Evidence:
+    """The best differences that were found for one column of one matrix."""
+
+    rows: Flags  # those that have a derivative
+    best: dict[str, Difference] = field(default_factory=dict)  # `central`, `up` and `down`
+
+    @property
+    def central(self) -> Difference:
+        """The difference across the operating point."""
+        return self.best["central"]
+
+    @property
+    def sides(self) -> list[Difference]:
+        """The one-sided differences that are sound. At a corner, they differ."""
+        return [each for kind, each in self.best.items() if kind != "central" and each.is_sound]
+
+    @property
+    def is_settled(self) -> bool:
+        """Whether no other step is needed."""
+        if self.central.doubt <= _SETTLED or self.central.is_zero:
+            return True
+        return len(self.sides) == 2 and not self.central.is_sound
+
+    def add(self, kind: str, found: Difference) -> None:
+        """Keep the one with less doubt."""
+        if kind not in self.best or found.doubt < self.best[kind].doubt:
+            self.best[kind] = found
+
+
+def gather_evidence(
+    reference: Reference, units: dict[str, str], columns: Sequence[Column]
+) -> list[dict[str, Evidence]]:
+    """For each column, its evidence in each output, which `units` names."""
+    rows = {of: np.isfinite(reference.changes(of, reference.base)) for of in units}
+    scales = {
+        of: np.abs(reference.values(of, reference.base)[rows[of]]).max(initial=_WHOLE.get(unit, 1))
+        for of, unit in units.items()
+    }
+    found = [{of: Evidence(rows[of]) for of in units} for _ in columns]
     waiting = list(range(len(columns)))
     for scale in _STEP_SCALES:
-        amounts = [scale * steps[k] * _FRACTIONS for k in waiting]
-        for k, readings in zip(
-            waiting, reference.sweep([columns[k] for k in waiting], amounts), strict=True
-        ):
-            step = scale * steps[k]
-            estimates = _extrapolate(readings, step)
-            # A solve that stops at once errs alike at every step, which no gap between them shows.
-            least_doubt = _STOPS_AT_PU / max(reference.largest_move_pu(step * estimates[0]), 1e-30)
-            for of, column in ours[k].items():
-                defined = ~linear.outputs[of].undefined
-                floor = _RESOLUTION * _scale(linear, of) / steps[k]
-                score = _score(column[defined], reference.changes(of, estimates)[:, defined], floor)
-                score = replace(score, doubt=max(score.doubt, least_doubt))
-                if of not in best[k] or score.doubt < np.nan_to_num(best[k][of].doubt, nan=np.inf):
-                    best[k][of] = score
-        waiting = [k for k in waiting if not all(map(_settled, best[k].values()))]
+        swept = reference.differences([columns[k] for k in waiting], scale)
+        for k, (step, readings) in zip(waiting, swept, strict=True):
+            for kind, estimates in _extrapolate(readings, scale * step):
+                # A solve that stops at once errs alike at every step, which no gap shows.
+                moved = reference.largest_move_pu(scale * step * estimates[0])
+                least = _STOPS_AT_PU / max(moved, 1e-30)
+                for of, evidence in found[k].items():
+                    if kind == "central" or not evidence.central.is_sound:
+                        values, *errors = reference.changes(of, estimates)[:, rows[of]]
+                        doubt = max(_doubt(values, np.abs(errors).max(axis=0)), least)
+                        evidence.add(
+                            kind, Difference(values, doubt, _RESOLUTION * scales[of] / step)
+                        )
+                if all(evidence.central.is_sound for evidence in found[k].values()):
+                    break
+        waiting = [k for k in waiting if not all(each.is_settled for each in found[k].values())]
         if not waiting:
             break
-    return best
+    return found
 
 
-def _extrapolate(readings: Complexes, step: float) -> Complexes:
-    """Richardson's derivative, its gap from that of the next two steps, and a measure of a kink."""
+def _extrapolate(readings: Complexes, step: float) -> Iterable[tuple[str, Complexes]]:
+    """Richardson's derivative across the point and on each side, followed by its own errors."""
     up, down = (readings[first::2] - readings[0] for first in (1, 2))
-    wide, middle, narrow = (up - down) / (2 * step * _FRACTIONS[1::2, None])
+    lengths = step * FRACTIONS[1::2, None]
+    wide, middle, narrow = (up - down) / (2 * lengths)
     derivative, check = (4 * middle - wide) / 3, (4 * narrow - middle) / 3
     kink = (4 * (up[1] + down[1]) - (up[0] + down[0])) / (4 * step)
-    return np.array([derivative, (derivative - check) / 2, kink])  # The check has twice the noise.
+    # The check has twice the noise of the derivative.
+    yield "central", np.array([derivative, (derivative - check) / 2, kink])
+    for kind, (wide, middle, narrow) in (("up", up / lengths), ("down", -down / lengths)):
+        rough, fine = 2 * middle - wide, 2 * narrow - middle
+        yield kind, np.array([(4 * fine - rough) / 3, fine - rough])
 
 
-def _score(ours: Reals, estimates: Reals, floor: float) -> Score:
-    reference, doubts = estimates[0], np.abs(estimates[1:]).max(axis=0, initial=0)
-    size, error = np.abs(reference), np.abs(ours - reference)
+def _doubt(values: Reals, errors: Reals) -> float:
+    size = np.abs(values)
     largest = size.max(initial=0)
-    small = bool(largest <= floor), bool(np.all(error <= floor))
-    if not largest > 0:
-        return Score(np.inf, 0, 0, 0, 0, *small)
+    if not (largest > 0 and np.isfinite(errors).all()):
+        return np.inf
     counted = size > COUNTED * largest
-    doubt = max((doubts[counted] / size[counted]).mean(), doubts.max() / largest / WORST_OVER_MAPE)
-    error_sum = (error[counted] / size[counted]).sum()
-    return Score(doubt, error_sum, counted.sum(), len(size), error.max() / largest, *small)
-
-
-def _settled(score: Score) -> bool:
-    return score.doubt <= _SETTLED or score.is_zero
-
-
-def _scale(linear: Linearisation, of: str) -> float:
-    output = linear.outputs[of]  # A ratio of voltages is as fine as they are, however small it is.
-    return float(np.abs(output.value).max(initial=100 if output.unit == "%" else 1))
+    return max((errors[counted] / size[counted]).mean(), errors.max() / largest / WORST_OVER_MAPE)

@@ -7,8 +7,8 @@ import numpy as np
 
 from dsstools.model.algebra import GROUND
 from dsstools.model.equations import Equations
-from dsstools.model.inverters import Inverters
-from dsstools.opendss.driver.changes import Change, Injection, Setting, SourceMove, TapMove, Twin
+from dsstools.opendss.driver.changes import Change, Injection, SourceMove, TapMove
+from dsstools.opendss.driver.set_points import SetPoint
 from dsstools.sensitivity.sites import Sites
 
 
@@ -19,31 +19,20 @@ def injection(equations: Equations, sites: Sites, k: int, *, power: complex) -> 
     ends = np.append(touched, [GROUND] * (len(touched) % 2)).astype(int).reshape(-1, 2)
     ends = ends[ends[:, 0] != GROUND]
     terminals = [f"{nodes.labels[a]}.{0 if b == GROUND else nodes.number[b]}" for a, b in ends]
+    if sites.axis in ("node", "pair"):  # The label itself says where.
+        terminals = [sites.labels[k] + ".0" * (sites.axis == "node")]
     volts = [float(abs(voltage[a] - (0 if b == GROUND else voltage[b]))) for a, b in ends]
     return Injection(tuple(terminals), tuple(volts), power)
 
 
 def set_point(equations: Equations, sites: Sites, k: int, *, power: complex) -> Change:
-    """A twin of the device, unless its set point passes through a control or a slip."""
-    name, device = sites.labels[k], sites.index[k]
-    kind, watts = name.partition(".")[0], float(equations.point.power[device].real)
-    for response in equations.network.responses:
-        for unit in np.flatnonzero(response.device == device):
-            if power == 1:
-                supply = {
-                    "pvsystem": "irradiance",
-                    "storage": "%Charge" if watts < 0 else "%Discharge",
-                }
-                return Setting(name, supply.get(kind, "kW"), 1 / (watts or np.inf), relative=True)
-            if not isinstance(response, Inverters):
-                return Setting(name, "H", 0)  # A machine has no var set point.
-            if not response.vars_per_watt[unit]:
-                return Setting(name, "kvar", 1e-3)
+    """The power asked of a device. The engine says whether a control stands in between."""
     branches = equations.network.devices.branches
-    return Twin(name, float(branches.base_v[np.searchsorted(branches.device, device)]), power)
+    base_v = branches.base_v[np.searchsorted(branches.device, sites.index[k])]
+    return SetPoint(sites.labels[k], float(base_v), power)
 
 
-def tap(equations: Equations, sites: Sites, k: int) -> Change:
+def tap(equations: Equations, sites: Sites, k: int) -> TapMove:
     """A fractional tap."""
     network, index = equations.network, sites.index[k]
     return TapMove(

@@ -10,7 +10,10 @@ from dsstools.model.algebra import GROUND, Complexes, Indices, Names, Reals
 from dsstools.sensitivity.sites import Sites
 
 Observer = Callable[[Complexes, Complexes], tuple[Reals, Reals]]
-"""From a reading and small changes in it, to an output and its changes, in SI units."""
+"""From a reading and small changes in it, to an output and its changes, in SI units.
+
+The changes are NaN where the output is the size or the angle of a phasor too faint to have one.
+"""
 
 NEED_CURRENTS = frozenset({"im", "pflow", "qflow", "psource", "qsource", "loss"})
 
@@ -22,6 +25,8 @@ class Places:
     of_label: Mapping[str, int]
     node_of: Indices  # for a conductor's entry, the entry of its voltage
     node_labels: Names  # the model's nodes
+    tap_labels: Names  # and its taps, as `element:winding`
+    faint: Reals  # for a voltage or a current, the size below which its direction is round-off
 
     def labelled(self, sites: Sites) -> Indices:
         """The entry that each site's label names."""
@@ -30,28 +35,37 @@ class Places:
     def touched(self, sites: Sites) -> Indices:
         """The entries of the nodes that each site touches: (nodes, sites)."""
         labels = np.where(sites.nodes == GROUND, "ground", self.node_labels[sites.nodes])
+        if sites.axis == "node":  # As far as a label says where, it is taken at its word.
+            labels[:, 0] = sites.labels
+        elif sites.axis == "pair":
+            for k, label in enumerate(sites.labels):
+                bus, *numbers = label.split(".")
+                labels[k] = [f"{bus}.{number}" for number in numbers]
         return np.vectorize(self.of_label.__getitem__, otypes=[int])(labels).T
 
 
 def magnitude(places: Places, sites: Sites) -> Observer:
     """Of a voltage to ground, or between two nodes."""
     first, second = (*places.touched(sites), np.zeros(len(sites), int))[:2]
-    return lambda x, dx: _size(x[first] - x[second], dx[..., first] - dx[..., second])
+    faint = places.faint[first]
+    return lambda x, dx: _size(x[first] - x[second], dx[..., first] - dx[..., second], faint)
 
 
 def angle(places: Places, sites: Sites) -> Observer:
     """Of a voltage to ground."""
     (node,) = places.touched(sites)
-    return lambda x, dx: (np.angle(x[node]), (dx[..., node] / x[node]).imag)
+    faint = places.faint[node]
+    return lambda x, dx: (np.angle(x[node]), (dx[..., node] / _clear(x[node], faint)).imag)
 
 
 def unbalance(places: Places, sites: Sites) -> Observer:
     """Negative over positive sequence."""
     phases = places.touched(sites).T
+    faint = places.faint[phases[:, 0]]
 
     def observe(x: Complexes, dx: Complexes) -> tuple[Reals, Reals]:
         v, dv = np.fft.ifft(x[phases]), np.fft.ifft(dx[..., phases])
-        (v1, dv1), (v2, dv2) = (_size(v[..., k], dv[..., k]) for k in (1, 2))
+        (v1, dv1), (v2, dv2) = (_size(v[..., k], dv[..., k], faint) for k in (1, 2))
         return v2 / v1, (dv2 * v1 - v2 * dv1) / v1**2
 
     return observe
@@ -60,7 +74,7 @@ def unbalance(places: Places, sites: Sites) -> Observer:
 def current(places: Places, sites: Sites) -> Observer:
     """The magnitude of a conductor's current."""
     entry = places.labelled(sites)
-    return lambda x, dx: _size(x[entry], dx[..., entry])
+    return lambda x, dx: _size(x[entry], dx[..., entry], places.faint[entry])
 
 
 def flow(places: Places, sites: Sites, *, part: Callable) -> Observer:
@@ -79,8 +93,18 @@ def power(places: Places, sites: Sites, *, part: Callable) -> Observer:
     return lambda x, dx: (part(x[entry]), part(dx[..., entry]))
 
 
-def _size(x: Complexes, dx: Complexes) -> tuple[Reals, Reals]:
-    return np.abs(x), (x.conj() * dx).real / np.where(x != 0, np.abs(x), np.nan)
+def position(places: Places, sites: Sites) -> Observer:
+    """Of a tap that a regulator moves."""
+    entry = [places.of_label[label] for label in places.tap_labels[sites.index]]
+    return lambda x, dx: (x[entry].real, dx[..., entry].real)
+
+
+def _size(x: Complexes, dx: Complexes, faint: Reals) -> tuple[Reals, Reals]:
+    return np.abs(x), (x.conj() * dx).real / np.abs(_clear(x, faint))
+
+
+def _clear(x: Complexes, faint: Reals) -> Complexes:
+    return np.where(np.abs(x) > faint, x, np.nan)
 
 
 OBSERVERS: dict[str, Callable[[Places, Sites], Observer]] = {
@@ -95,4 +119,5 @@ OBSERVERS: dict[str, Callable[[Places, Sites], Observer]] = {
     "psource": partial(power, part=np.real),
     "qsource": partial(power, part=np.imag),
     "loss": partial(power, part=np.real),
+    "tap": position,
 }

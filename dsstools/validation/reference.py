@@ -1,24 +1,37 @@
-"""OpenDSS at a feeder's operating point, ready to be perturbed in the terms of a linearisation."""
+"""OpenDSS at a feeder's operating point, ready to be perturbed in the terms of a linearisation.
+
+Of the linearisation it takes the labels and the units' names, and none of the numbers.
+"""
 
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from dsstools.extract.snapshot import Snapshot
 from dsstools.feeder.replay import driver_at
 from dsstools.model.algebra import Complexes, Reals
-from dsstools.opendss.driver.trials import Detail, Trial, reading_labels
+from dsstools.opendss.driver.changes import Change
+from dsstools.opendss.driver.edits import make_regulators_ideal
+from dsstools.opendss.driver.trials import Detail, Entries, Trial, describe_reading, run_differences
 from dsstools.sensitivity.linearisation import Linearisation
-from dsstools.validation.inputs import CHANGES, ChangeMakers
+from dsstools.validation.inputs import CHANGES, ChangeMakers, tap
 from dsstools.validation.outputs import NEED_CURRENTS, OBSERVERS, Places
+from dsstools.validation.units import si_size
 
 Column = tuple[str, int]
 """An input's name, and a place among its sites."""
 
+_FAINT = 1e-6  # of a voltage's base, or of the largest current in the same element
+
 
 class Reference:
-    """One engine with its discrete controls held. It works in the matrices' units."""
+    """One engine with its discrete controls held. It works in the matrices' units.
+
+    If the linearisation has ideal regulators, so has every solve here. Taps that are inputs stay
+    where they are put.
+    """
 
     def __init__(self, linear: Linearisation, *, tolerance: float = 1e-12) -> None:
         self._linear = linear
@@ -29,15 +42,18 @@ class Reference:
             linear.feeder, hold="all" if frozen else "discrete", tolerance=tolerance
         )
         try:
-            labels, node_of = self._driver.call(reading_labels, currents=currents)
-            self._unsolved = np.full(len(labels), np.nan, complex)
-            of_label = {label: k for k, label in enumerate(labels)}
-            places = Places(of_label, node_of, linear.feeder.network.nodes.labels)
+            if linear.options.get("regulators") == "ideal":
+                moved = [cause.sites for wrt, cause in linear.inputs.items() if wrt == "tap"]
+                held = [tap(linear.equations, own, k) for own in moved for k in range(len(own))]
+                self._driver.call(make_regulators_ideal, held)
+            self._entries = self._driver.call(describe_reading, currents=currents)
+            self._unsolved = np.full(len(self._entries.labels), np.nan, complex)
+            self.base = self.apply([], [])
+            places = _places(linear, self._entries, self.base)
             self._observers = {
                 of: OBSERVERS[of](places, o.sites) for of, o in linear.outputs.items()
             }
-            self.base = self.apply([], [])
-            self._nodes = [of_label.get(label, 0) for label in places.node_labels]
+            self._sizes = {of: self._output_size(of, places) for of in linear.outputs}
         except BaseException:
             self._driver.close()
             raise
@@ -65,19 +81,28 @@ class Reference:
         """The whole circuit at each amount of one column, or None where it has no solution."""
         return self._trials([column], [{0: amount} for amount in amounts], "snapshot")
 
+    def differences(self, columns: Sequence[Column], scale: float) -> list[tuple[float, Complexes]]:
+        """Each column's usual step, and readings at the `FRACTIONS` of `scale` times that step."""
+        found = self._driver.call(run_differences, self._changes(columns), scale, self._detail)
+        return [
+            (step / self._input_size(*column), readings)
+            for column, (step, readings) in zip(columns, found, strict=True)
+        ]
+
     def values(self, of: str, reading: Complexes) -> Reals:
         """An output at a reading."""
         with np.errstate(invalid="ignore", divide="ignore"):
-            return self._observers[of](reading, reading)[0] / self._linear.outputs[of].size
+            return self._observers[of](reading, reading)[0] / self._sizes[of]
 
     def changes(self, of: str, small: Complexes) -> Reals:
         """The changes in an output that small changes in the reading make."""
         with np.errstate(invalid="ignore", divide="ignore"):
-            return self._observers[of](self.base, small)[1] / self._linear.outputs[of].size
+            return self._observers[of](self.base, small)[1] / self._sizes[of]
 
     def largest_move_pu(self, change: Complexes) -> float:
         """The largest change in a node's voltage, in a change of the reading."""
-        return float((np.abs(change[self._nodes]) / self._linear.feeder.network.nodes.base_v).max())
+        base_v = self._entries.base_v
+        return float((np.abs(change[: len(base_v)]) / base_v).max())
 
     def _trials(
         self,
@@ -86,11 +111,41 @@ class Reference:
         detail: Detail,
         makers: ChangeMakers = CHANGES,
     ) -> list[Any]:
-        equations, inputs = self._linear.equations, self._linear.inputs
-        changes = [makers[wrt](equations, inputs[wrt].sites, k) for wrt, k in columns]
-        size = [inputs[wrt].size[k] for wrt, k in columns]
+        size = [self._input_size(*column) for column in columns]
         in_si = [{k: amount * size[k] for k, amount in trial.items()} for trial in trials]
-        return self._driver.trials(changes, in_si, detail)
+        return self._driver.trials(self._changes(columns, makers), in_si, detail)
+
+    def _changes(self, columns: Sequence[Column], makers: ChangeMakers = CHANGES) -> list[Change]:
+        equations, inputs = self._linear.equations, self._linear.inputs
+        return [makers[wrt](equations, inputs[wrt].sites, k) for wrt, k in columns]
+
+    def _input_size(self, wrt: str, place: int) -> float:
+        cause = self._linear.inputs[wrt]
+        label = cause.sites.labels[place]
+        source = label.rpartition(".")[0] if wrt == "vphase" else label
+        return si_size(wrt, cause.unit) or self._entries.source_base_v[source]
+
+    def _output_size(self, of: str, places: Places) -> float | Reals:
+        output = self._linear.outputs[of]
+        if size := si_size(of, output.unit):
+            return size
+        return self._entries.base_v[places.touched(output.sites)[0]] * (
+            3**0.5 if of == "vll" else 1
+        )
 
     def _or_nan(self, reading: Complexes | None) -> Complexes:
         return self._unsolved if reading is None else reading
+
+
+def _places(linear: Linearisation, entries: Entries, base: Complexes) -> Places:
+    network, conductors = linear.feeder.network, slice(len(entries.base_v), len(entries.node_of))
+    elements = [label.rsplit(".", 2)[0] for label in entries.labels[conductors]]
+    amps = pd.Series(np.abs(base[conductors])).groupby(elements).transform("max")
+    windings = zip(network.elements.names[network.taps.element], network.taps.winding, strict=True)
+    return Places(
+        of_label={label: k for k, label in enumerate(entries.labels)},
+        node_of=entries.node_of,
+        node_labels=network.nodes.labels,
+        tap_labels=np.array([f"{element}:{winding}" for element, winding in windings], object),
+        faint=_FAINT * np.append(entries.base_v, np.maximum(amps, 1)),
+    )

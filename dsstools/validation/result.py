@@ -11,8 +11,11 @@ from dsstools import io
 from dsstools.errors import InputError, WarningText, listing
 from dsstools.io.result import Folder, TableResult
 from dsstools.sensitivity.linearisation import Linearisation, matrix_name
-from dsstools.validation.differences import WORST_OVER_MAPE, Score
+from dsstools.validation.differences import WORST_OVER_MAPE
 from dsstools.validation.reference import Column
+from dsstools.validation.scores import Score
+
+_MOST_UNRESOLVED = 0.1  # of a matrix's columns
 
 
 class Validation(TableResult):
@@ -23,8 +26,16 @@ class Validation(TableResult):
             their column's largest, which are `counted_percent` of all. `worst_percent` is over all
             entries, as a part of their column's largest. Of the columns tried, `columns` were
             compared, `tiny` agree to within OpenDSS's round-off but are too small for a
-            percentage, and in `unresolved` the reference's steps disagreed.
-        manifest: The limit, the seed, and what each feeder says of itself.
+            percentage, and in `unresolved` the reference's steps disagreed. A matrix fails if
+            more than a tenth of its columns are unresolved.
+        manifest: The limit, the seed, the options and `method` that were checked, and what each
+            feeder says of itself.
+
+    Example:
+        >>> import dsstools
+        >>> validation = dsstools.validate(dsstools.load("ieee13"), of="vm", wrt="tap")
+        >>> validation.passed, int(validation.table["columns"].sum())
+        (True, 3)
     """
 
     KIND = "validation"
@@ -77,7 +88,7 @@ def tabulate(
         doubtful = [
             cause.sites.labels[k]
             for own, k in columns
-            if own == wrt and not all(s.resolved or s.is_close for s in scores[own, k].values())
+            if own == wrt and any(s.status == "unresolved" for s in scores[own, k].values())
         ]
         if doubtful:
             words = (
@@ -98,19 +109,17 @@ def tabulate(
 
 
 def _row(scores: Sequence[Score], limit_percent: float) -> dict[str, Any]:
-    compared = [score for score in scores if score.resolved]
-    tiny = sum(score.is_close and not score.resolved for score in scores)
-    # Where OpenDSS sees no effect at all, any that we claim is wrong.
-    invented = any(score.is_zero and not score.is_close for score in scores)
+    compared = [score for score in scores if score.status == "compared"]
+    tiny = sum(score.status == "tiny" for score in scores)
     unresolved = len(scores) - len(compared) - tiny
     mape = worst = share = np.nan
-    passed = not unresolved  # A matrix that nothing could be said of has not been proved.
+    passed = unresolved <= _MOST_UNRESOLVED * len(scores) and not any(s.is_wrong for s in scores)
     if compared:
         counted = sum(score.counted for score in compared)
         mape = 100 * sum(score.error_sum for score in compared) / counted
         worst = 100 * np.max([score.worst for score in compared])
         share = 100 * counted / sum(score.entries for score in compared)
-        passed = bool(mape <= limit_percent and worst <= WORST_OVER_MAPE * limit_percent)
+        passed &= bool(mape <= limit_percent and worst <= WORST_OVER_MAPE * limit_percent)
     return {
         "mape_percent": mape,
         "worst_percent": worst,
@@ -118,5 +127,5 @@ def _row(scores: Sequence[Score], limit_percent: float) -> dict[str, Any]:
         "columns": len(compared),
         "tiny": tiny,
         "unresolved": unresolved,
-        "passed": passed and not invented,
+        "passed": passed,
     }

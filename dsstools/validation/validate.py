@@ -1,26 +1,34 @@
 """Prove a feeder's sensitivities against OpenDSS."""
 
 import threading
+from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
+from itertools import product
 from typing import Any, Unpack
 
 import numpy as np
 
-from dsstools.errors import InputError, warn
+from dsstools.errors import InputError, WarningText, warn
 from dsstools.feeder.feeder import Feeder
 from dsstools.model.algebra import Reals
 from dsstools.parallel import Progress
 from dsstools.sensitivity.linearisation import Linearisation, matrix_name
 from dsstools.sensitivity.request import SensitivityOptions, linearise, with_sensitivity_options
 from dsstools.sensitivity.result import Sensitivities
-from dsstools.validation.differences import Score, score_columns
+from dsstools.validation.differences import gather_evidence
 from dsstools.validation.engines import map_columns
 from dsstools.validation.reference import Column, Reference
 from dsstools.validation.result import Validation, tabulate
-from dsstools.validation.steps import StepSizes
+from dsstools.validation.scores import Score, score
 
 SMALL_FEEDER_NODES = 500
 USUAL_SAMPLE = 50
+
+_SAME_PU = 1e-6
+
+_Columns = list[dict[str, Reals]]
+_Ours = Callable[[list[Column]], _Columns]  # our column of each output, for each of some columns
 
 
 @with_sensitivity_options
@@ -38,7 +46,7 @@ def validate(
     """Compare sensitivities with central differences from OpenDSS, through its own control loop.
 
     Args:
-        feeder: From `load` or `from_opendss`.
+        feeder: From `load`, `from_opendss` or `update`.
         result: Matrices to check, such as saved ones. Their labels and options then stand in for
             those from `of` to `method`, which are as for `sensitivities`.
         sample: How many columns of each input to check, or `all`. `auto` is all of them up to 500
@@ -47,36 +55,115 @@ def validate(
         limit_percent: The largest MAPE that passes. The worst error may be ten times this.
         jobs: How many engines to run at once. By default one for each core, where that pays.
         progress: Called with the numbers of columns done and in all.
+
+    Returns:
+        A table with a row for each matrix. It is true if every matrix passed.
+
+    Example:
+        >>> import dsstools
+        >>> dsstools.validate(dsstools.load("ieee13"), wrt="p", inject="671").passed
+        True
     """
     if not limit_percent >= 0:
         raise InputError(f"the limit must be a percentage of 0 or more, not {limit_percent}")
     linear = linearise(feeder, **asked) if result is None else _like(feeder, result)
-    columns = _sample(linear, sample, seed)
-    scores = _score_all(linear, result, columns, jobs, progress)
-    validation = tabulate(linear, columns, scores, limit_percent, seed)
+    ours = partial(_computed, linear) if result is None else partial(_given, linear, result)
+    (validation,) = _prove([(linear, ours)], sample, seed, limit_percent, jobs, progress)
+    if result is not None:
+        validation.manifest["warnings"] += _other_point(feeder, result)
     warn(validation.warnings)
     return validation
 
 
+def validate_methods(
+    feeder: Feeder, methods: Sequence[str], *, sample: int | str, limit_percent: float
+) -> list[Validation]:
+    """The usual six matrices by each of several methods, against one run of the reference."""
+    linears = [linearise(feeder, method=method) for method in methods]
+    claims = [(linear, partial(_computed, linear)) for linear in linears]
+    return _prove(claims, sample, 0, limit_percent, None, None)
+
+
+def _prove(
+    claims: Sequence[tuple[Linearisation, _Ours]],
+    sample: int | str,
+    seed: int,
+    limit_percent: float,
+    jobs: int | None,
+    progress: Progress,
+) -> list[Validation]:
+    """Judge linearisations that have the same rows and columns."""
+    (linear, _), turn = claims[0], threading.Lock()
+    columns = _sample(linear, sample, seed)
+    units = {of: output.unit for of, output in linear.outputs.items()}
+
+    def judge(reference: Reference, chunk: list[Column]) -> list[list[dict[str, Score]]]:
+        evidence = gather_evidence(reference, units, chunk)
+        with turn:
+            claimed = [ours(chunk) for _, ours in claims]
+        return [
+            [
+                {of: score(own[k][of], ~linear.outputs[of].undefined, found[of]) for of in units}
+                for own in claimed
+            ]
+            for k, found in enumerate(evidence)
+        ]
+
+    scores = map_columns(judge, linear, columns, jobs=jobs, progress=progress)
+    return [
+        tabulate(own, columns, {c: each[k] for c, each in scores.items()}, limit_percent, seed)
+        for k, (own, _) in enumerate(claims)
+    ]
+
+
 def _like(feeder: Feeder, result: Sensitivities) -> Linearisation:
-    """The linearisation that has a result's outputs, inputs, labels and options."""
+    """The linearisation that has a result's outputs, inputs, labels, units' names and options."""
+    if not isinstance(result, Sensitivities):
+        raise InputError(f"only sensitivities can be validated, not a {type(result).__name__}")
     manifest = result.manifest
-    outputs, inputs = list(manifest["outputs"]), list(manifest["inputs"])
+    outputs, inputs = manifest["outputs"], manifest["inputs"]
+    for of, wrt in product(outputs, inputs):
+        if (unit := result.units[matrix_name(of, wrt)]) != f"{outputs[of]}/{inputs[wrt]}":
+            raise InputError(
+                f"the result gives {matrix_name(of, wrt)} in {unit}, but {of} in {outputs[of]} "
+                f"and {wrt} in {inputs[wrt]}"
+            )
     options = {name: manifest[name] for name in ("units", "controls")}
-    linear = linearise(feeder, of=outputs, wrt=inputs, **options)
-    rows, columns = dict(linear.outputs), dict(linear.inputs)
-    for of in outputs:
-        if labels := list(result[matrix_name(of, inputs[0])].index):
-            rows |= linearise(feeder, of=of, wrt="vsource", observe=labels, **options).outputs
+    options["regulators"] = manifest.get("regulators", "hold")
+    linear = linearise(feeder, of=list(outputs), wrt=list(inputs), **options)
+    rows, columns = {}, {}
+    for of, unit in outputs.items():
+        if labels := list(result[matrix_name(of, next(iter(inputs)))].index):
+            chosen: dict[str, Any] = {} if linear.outputs[of].sites.fixed else {"observe": labels}
+            own = linearise(feeder, of=of, wrt="vsource", **chosen, **options).outputs[of]
         else:
-            rows[of] = rows[of].rows(slice(0))
-    for wrt in inputs:
-        if labels := list(result[matrix_name(outputs[0], wrt)].columns):
-            named: dict[str, Any] = {"taps" if wrt == "tap" else "inject": labels}
-            columns |= linearise(feeder, of="loss", wrt=wrt, **named, **options).inputs
+            own = linear.outputs[of].rows(slice(0))
+        rows[of] = replace(own, unit=unit)
+    for wrt, unit in inputs.items():
+        if labels := list(result[matrix_name(next(iter(outputs)), wrt)].columns):
+            chosen = {"taps" if wrt == "tap" else "inject": labels}
+            cause = linearise(feeder, of="loss", wrt=wrt, **chosen, **options).inputs[wrt]
         else:
-            columns[wrt] = columns[wrt].columns(np.zeros(0, int))
-    return replace(linear, outputs=rows, inputs=columns)
+            cause = linear.inputs[wrt].columns(np.zeros(0, int))
+        columns[wrt] = replace(cause, unit=unit)
+    checked = {**linear.options, "method": manifest.get("method", "sparse")}
+    linear = replace(linear, outputs=rows, inputs=columns, options=checked)
+    for name, layout in linear.layouts.items():
+        frame = result[name]
+        if list(frame.index) != list(layout.rows) or list(frame.columns) != list(layout.columns):
+            raise InputError(f"the labels of {name} are not those that {feeder.name} gives it")
+    return linear
+
+
+def _other_point(feeder: Feeder, result: Sensitivities) -> list[WarningText]:
+    gap = (result.nodes["vm_pu"] - feeder.nodes["vm_pu"]).abs()
+    if not gap.max() > _SAME_PU:
+        return []
+    words = (
+        f"the matrices are from another operating point than {feeder.name} now has: "
+        f"{gap.idxmax()} was {gap.max():.2g} pu away"
+    )
+    return [WarningText("other-point", words)]
 
 
 def _sample(linear: Linearisation, sample: int | str, seed: int) -> list[Column]:
@@ -94,32 +181,14 @@ def _sample(linear: Linearisation, sample: int | str, seed: int) -> list[Column]
     return columns
 
 
-def _score_all(
-    linear: Linearisation,
-    result: Sensitivities | None,
-    columns: list[Column],
-    jobs: int | None,
-    progress: Progress,
-) -> dict[Column, dict[str, Score]]:
-    step, turn = StepSizes(linear), threading.Lock()
-
-    def score(reference: Reference, chunk: list[Column]) -> list[dict[str, Score]]:
-        with turn:
-            steps, ours = [step(*column) for column in chunk], _ours(linear, result, chunk)
-        return score_columns(reference, linear, chunk, steps, ours)
-
-    return map_columns(score, linear, columns, jobs=jobs, progress=progress)
+def _given(linear: Linearisation, result: Sensitivities, chunk: list[Column]) -> _Columns:
+    return [
+        {of: result[matrix_name(of, wrt)].iloc[:, k].to_numpy() for of in linear.outputs}
+        for wrt, k in chunk
+    ]
 
 
-def _ours(
-    linear: Linearisation, result: Sensitivities | None, chunk: list[Column]
-) -> list[dict[str, Reals]]:
-    """Our column of each output, for each column of the chunk."""
-    if result is not None:
-        return [
-            {of: result[matrix_name(of, wrt)].iloc[:, k].to_numpy() for of in linear.outputs}
-            for wrt, k in chunk
-        ]
+def _computed(linear: Linearisation, chunk: list[Column]) -> _Columns:
     places = {wrt: [k for name, k in chunk if name == wrt] for wrt, _ in chunk}
     matrices = linear.columns({wrt: np.array(kept) for wrt, kept in places.items()})
     return [

@@ -3,6 +3,9 @@ import pandas as pd
 import pytest
 
 import dsstools
+from dsstools.sensitivity.request import linearise
+from dsstools.validation.result import tabulate
+from dsstools.validation.scores import Score
 from tests.circuits import feeder_of, line_with, wired
 
 
@@ -42,14 +45,25 @@ def test_an_effect_that_opendss_does_not_see_fails():
     assert not dsstools.validate(feeder, result)
 
 
-def test_a_kink_is_counted_and_not_compared():
+def test_a_corner_is_checked_on_our_side_and_between_the_sides_is_wrong():
     v = feeder_of(line_with()).nodes.vm_pu["mid.1"] * 12.47 / 3**0.5 / 7.2
     feeder = feeder_of(line_with(f"Edit Load.mid vmaxpu={v}"))
     assert any("load.mid: on a corner" in line for line in feeder.warnings)
-    with pytest.warns(dsstools.FeederWarning, match=r"do not settle for p at mid\.1"):
-        validation = dsstools.validate(feeder, of="vm", wrt="p", inject="mid.1")
-    assert list(validation.table.unresolved) == [1]
-    assert not validation.passed
+    result = dsstools.sensitivities(feeder, of="vm", wrt="p", inject="end")
+    assert list(dsstools.validate(feeder, result).table["columns"]) == [3]
+    result.dvm_dp.iloc[:] *= 1.001
+    assert not dsstools.validate(feeder, result)
+
+
+@pytest.mark.parametrize(("unresolved", "passes"), [(1, True), (2, False), (10, False)])
+def test_many_unresolved_columns_are_not_a_pass(ieee13, unresolved, passes):
+    linear = linearise(ieee13, of="vm", wrt="p")
+    columns = [("p", k) for k in range(10)]
+    exact = Score("compared", counted=1, entries=1)
+    scores = {c: {"vm": Score("unresolved") if c[1] < unresolved else exact} for c in columns}
+    validation = tabulate(linear, columns, scores, 0.01, 0)
+    assert validation.passed == passes
+    assert [text.code for text in validation.warnings] == ["unresolved"]
 
 
 def test_a_sample_is_seeded_and_the_same_on_any_number_of_engines():

@@ -4,6 +4,7 @@
 """
 
 import cmath
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -11,6 +12,7 @@ from typing import Any
 
 import numpy as np
 
+from dsstools.opendss.driver.reach import MOVE_PU, Reach
 from dsstools.opendss.reading.objects import query
 
 Setter = Callable[[float], None]
@@ -18,8 +20,10 @@ Setter = Callable[[float], None]
 PROBE = "dsstools_probe"
 """How the name of every element added here begins."""
 
-_STEADY = f"status=fixed growth={PROBE}"
-_UNLIMITED = "kVA=1e9 kvarMax=1e9 kvarMaxAbs=1e9 %PminNoVars=0 %PminkvarMax=0"
+STEADY = f"status=fixed growth={PROBE}"
+"""The settings that keep a load from every multiplier."""
+
+_USUAL_TAP_STEP = 0.00625
 
 
 class Change(ABC):
@@ -28,6 +32,10 @@ class Change(ABC):
     @abstractmethod
     def attach(self, dss: Any) -> Setter:
         """Prepare the circuit, and change nothing in its solution."""
+
+    @abstractmethod
+    def step(self, dss: Any, reach: Reach) -> float:
+        """An amount that is enough to be seen, and too little to leave the tangent."""
 
 
 @dataclass(frozen=True)
@@ -42,7 +50,9 @@ class Injection(Change):
         """Add the loads, at no power."""
         law = "phases=1 model=1 vminpu=0 vlowpu=0 vmaxpu=1e9"
         names = [
-            _new(dss, "load", f'bus1="{terminal}" kV={volts / 1000} {law} {_STEADY} kW=0 kvar=0')
+            add_probe(
+                dss, "load", f'bus1="{terminal}" kV={volts / 1000} {law} {STEADY} kW=0 kvar=0'
+            )
             for terminal, volts in zip(self.terminals, self.volts, strict=True)
         ]
 
@@ -51,6 +61,10 @@ class Injection(Change):
                 set_load(dss, name, -amount * self.power_va / len(names))
 
         return inject
+
+    def step(self, dss: Any, reach: Reach) -> float:
+        """The power that moves the voltages a little."""
+        return reach.step_va(self.terminals) / abs(self.power_va)
 
 
 @dataclass(frozen=True)
@@ -62,11 +76,23 @@ class TapMove(Change):
 
     def attach(self, dss: Any) -> Setter:
         """Read the tap and its step."""
-        dss.Text.Command(f'edit "{self.element}" wdg={self.winding}')
-        tap, low, high, count = _read(dss, self.element, "Tap", "MinTap", "MaxTap", "NumTaps")
-        step = (high - low) / count if count and high > low else 0.00625
+        tap, _, _, step = self.read(dss)
         edit = f'edit "{self.element}" wdg={self.winding} tap='
         return lambda amount: dss.Text.Command(f"{edit}{tap + amount * step}")
+
+    def step(self, dss: Any, reach: Reach) -> float:
+        """Longer than others, since each tap gives the engine new factors, with new round-off."""
+        return 5 * MOVE_PU / self.read(dss)[-1]
+
+    def read(self, dss: Any) -> tuple[float, float, float, float]:
+        """The present ratio, the lowest and the highest, and the size of a step."""
+        dss.Circuit.SetActiveElement(self.element)
+        if int(query(dss, "wdg")) != self.winding:
+            dss.Text.Command(f'edit "{self.element}" wdg={self.winding}')
+        tap, low, high, count = read_numbers(
+            dss, self.element, "Tap", "MinTap", "MaxTap", "NumTaps"
+        )
+        return tap, low, high, (high - low) / count if count and high > low else _USUAL_TAP_STEP
 
 
 @dataclass(frozen=True)
@@ -91,7 +117,7 @@ class SourceMove(Change):
         one, two = (bus.partition(".")[0] for bus in buses)
         wiring = [f'bus1="{one}.{nodes[k]}" bus2="{two}.{nodes[count + k]}"' for k in range(count)]
         owner = self.element.partition(".")[2]
-        names = [_new(dss, "isource", f"phases=1 {ends} amps=0", owner) for ends in wiring]
+        names = [add_probe(dss, "isource", f"phases=1 {ends} amps=0", owner) for ends in wiring]
 
         def move(amount: float) -> None:
             for name, current in zip(
@@ -102,72 +128,19 @@ class SourceMove(Change):
 
         return move
 
-
-@dataclass(frozen=True)
-class Twin(Change):
-    """A device's set point, by a twin beside it that has its wiring and its law but no limits."""
-
-    element: str
-    base_v: float  # of a branch
-    power_va: complex
-
-    def attach(self, dss: Any) -> Setter:
-        """Add the twin, at no power."""
-        kind = self.element.partition(".")[0]
-        law = "phases bus1 conn model vminpu vmaxpu " + _TWIN_LAWS[kind]
-        dss.Circuit.SetActiveElement(self.element)
-        copied = " ".join(f'{name}="{query(dss, name).strip("[]")}"' for name in law.split())
-        to_neutral = dss.CktElement.NumPhases() in (2, 3) and query(dss, "conn") == "wye"
-        kv = self.base_v / 1000 * (3**0.5 if to_neutral else 1)
-        name = _new(dss, kind, f"{copied} kV={kv} {_TWIN_SETTINGS[kind]}")
-
-        def move(amount: float) -> None:
-            kva = amount * self.power_va / 1000 * (-1 if kind == "load" else 1)
-            power = _TWIN_POWERS[kind].format(p=kva.real, q=kva.imag, rated=abs(kva) + 1e-3)
-            dss.Text.Command(f'edit "{kind}.{name}" {power}')
-
-        move(0)
-        return move
+    def step(self, dss: Any, reach: Reach) -> float:
+        """A small part of the source's base."""
+        return MOVE_PU * source_base_v(dss, self.element)
 
 
-@dataclass(frozen=True)
-class Setting(Change):
-    """A property of an element, for set points that pass through its control or its slip."""
-
-    element: str
-    name: str
-    per_unit: float  # the change in the property for one unit of the input
-    relative: bool = False  # `per_unit` is a part of the property's present value
-
-    def attach(self, dss: Any) -> Setter:
-        """Read the property."""
-        (start,) = _read(dss, self.element, self.name)
-        rate = self.per_unit * (start if self.relative else 1)
-        edit = f'edit "{self.element}" {self.name}='
-        return lambda amount: dss.Text.Command(f"{edit}{start + amount * rate}")
+def source_base_v(dss: Any, element: str) -> float:
+    """The emf of each phase of a source at 1 pu: the radius of a polygon with sides of its kV."""
+    (kv,) = read_numbers(dss, element, "BasekV")
+    count = dss.CktElement.NumPhases()
+    return 1000 * kv / (2 * math.sin(math.pi / count) if count > 1 else 1)
 
 
-_TWIN_LAWS = {
-    "load": "vlowpu CVRwatts CVRvars ZIPV",
-    "generator": "Balanced",
-    "pvsystem": "Balanced LimitCurrent",
-    "storage": "Balanced LimitCurrent",
-}
-_TWIN_SETTINGS = {
-    "load": _STEADY,
-    "generator": "status=fixed",
-    "pvsystem": f"Pmpp=1e6 %CutIn=-1e9 %CutOut=-1e9 {_UNLIMITED}",
-    "storage": f"kWhrated=1e9 %stored=50 %IdlingkW=0 {_UNLIMITED} DispMode=External",
-}
-_TWIN_POWERS = {
-    "load": "kW={p} kvar={q}",
-    "generator": "kW={p} kvar={q} maxkvar={q} minkvar={q}",
-    "pvsystem": "irradiance=({p} 1e6 /) kvar={q}",
-    "storage": "kWrated={rated} kW={p} kvar={q}",
-}
-
-
-def _new(dss: Any, kind: str, properties: str, owner: str = "") -> str:
+def add_probe(dss: Any, kind: str, properties: str, owner: str = "") -> str:
     """Add an element under a name of its own, and give that name."""
     dss.Circuit.SetActiveClass("growthshape")
     if PROBE not in dss.ActiveClass.AllNames():
@@ -186,7 +159,8 @@ def set_load(dss: Any, name: str, power_va: complex) -> None:
         dss.Solution.BuildYMatrix(2, False)
 
 
-def _read(dss: Any, element: str, *names: str) -> list[float]:
+def read_numbers(dss: Any, element: str, *names: str) -> list[float]:
+    """Some properties of an element, which is left the active one."""
     dss.Circuit.SetActiveElement(element)
     return [float(query(dss, name)) for name in names]
 

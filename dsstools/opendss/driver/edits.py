@@ -1,16 +1,19 @@
 """Changes that last, and the solve after them. This runs in the engine's process."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import Any
 
+import numpy as np
 from dss import DSSException
 
 from dsstools.errors import NoSolutionError
 from dsstools.extract.snapshot import DISPATCHERS
-from dsstools.opendss.driver.changes import Change, Setter, set_load
+from dsstools.opendss.driver.changes import Change, Setter, TapMove, set_load
+from dsstools.opendss.driver.ideal import IdealTaps, Regulator, read_regulators
 from dsstools.opendss.loading.repairs import solve_again
 from dsstools.opendss.reading.element_class import ElementClass
-from dsstools.opendss.solve import solve_tightly, tighten
+from dsstools.opendss.reading.snapshot import node_order, voltage_vector
+from dsstools.opendss.solve import solve_from, tighten
 
 Edit = Callable[[Any], None]
 """A function of the engine alone, such as a `partial` of one below."""
@@ -18,11 +21,14 @@ Edit = Callable[[Any], None]
 DISCRETE = ("regcontrol", "capcontrol", "swtcontrol", "fuse", "relay", "recloser", *DISPATCHERS)
 
 _attached: dict[Change, Setter] = {}  # The engine's process holds one circuit at a time.
+_regulators: list[Regulator] = []  # as they were before they were held
+ideal_taps: list[IdealTaps] = []  # those that respond in trials, if any do
 
 
 def begin(dss: Any) -> float:
     """Forget the circuit before this one. Gives the tolerance that this one is solved to."""
     _attached.clear()
+    ideal_taps.clear()
     return float(dss.Solution.Convergence())
 
 
@@ -72,13 +78,24 @@ def set_switches(dss: Any, closed: dict[str, bool]) -> None:
 
 def hold_discrete_controls(dss: Any, *, freeze: bool = False, tolerance: float = 1e-12) -> None:
     """Stop taps, capacitors and protection, as sensitivities do. `freeze` stops the rest too."""
+    start = voltage_vector(dss)[np.append(0, node_order(dss) + 1)]
+    _regulators[:] = read_regulators(dss)
     for kind in DISCRETE:
         if len(ElementClass(dss, kind)):
             dss.Text.Command(f"disable {kind}.*")  # An edit would reset what it controls.
     if freeze:
         _freeze(dss)
     tighten(dss, tolerance)
-    solve_tightly(dss)
+    if dss.YMatrix.SystemYChanged():
+        dss.Solution.BuildYMatrix(2, True)
+    voltage = voltage_vector(dss).copy()
+    voltage[np.append(0, node_order(dss) + 1)] = start  # The nodes may have new numbers.
+    solve_from(dss, voltage, accelerate=True)
+
+
+def make_regulators_ideal(dss: Any, held: Collection[TapMove]) -> None:
+    """Let the held regulators move their taps smoothly in every trial, save those of some taps."""
+    ideal_taps[:] = [IdealTaps(dss, _regulators, held)]
 
 
 def _freeze(dss: Any) -> None:

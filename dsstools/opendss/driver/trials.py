@@ -1,24 +1,45 @@
 """Make changes, solve, read, and undo them. This runs in the engine's process."""
 
-from collections.abc import Mapping, Sequence
-from typing import Any, Literal
+from collections.abc import Iterable, Mapping, Sequence
+from contextlib import suppress
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from dsstools.errors import NoSolutionError
 from dsstools.extract.snapshot import Snapshot
-from dsstools.opendss.driver.changes import PROBE, Change, TapMove
+from dsstools.opendss.driver.changes import PROBE, Change, TapMove, source_base_v
+from dsstools.opendss.driver.edits import ideal_taps
+from dsstools.opendss.driver.reach import Reach, base_volts
 from dsstools.opendss.reading.element_class import ElementClass
 from dsstools.opendss.reading.refiner import BRANCHES, Refiner
 from dsstools.opendss.reading.snapshot import node_order, take_snapshot, voltage_vector
-from dsstools.opendss.solve import solve_tightly, tighten
+from dsstools.opendss.solve import iteration, solve_from, tighten, use_iteration
 
 Reading = NDArray[np.complex128]
-"""Ground and the node voltages; then, if asked for, currents, source powers and losses."""
+"""Ground and the node voltages; then, if asked for, currents, source powers, losses and taps."""
 Trial = Mapping[int, float]
 """The amount of some changes, by their places in a list."""
 Detail = Literal["voltages", "currents", "snapshot"]
+
+FRACTIONS = np.array([0, 1, -1, 0.5, -0.5, 0.25, -0.25])
+"""The parts of a step at which a change is read, for its differences."""
+
+# The weights that carry a polynomial through the first n of those on to the next.
+_ONWARD = [
+    np.linalg.solve(np.vander(FRACTIONS[:n]).T, FRACTIONS[n] ** np.arange(n)[::-1])
+    for n in range(len(FRACTIONS))
+]
+
+
+class Entries(NamedTuple):
+    """The entries of a reading, and the engine's own bases."""
+
+    labels: list[str]
+    node_of: NDArray[np.intp]  # for a node or a conductor, the entry of its voltage
+    base_v: NDArray[np.float64]  # of the voltages
+    source_base_v: dict[str, float]
 
 
 def run_trials(
@@ -32,11 +53,30 @@ def run_trials(
         circuit.remove_probes()
 
 
-def reading_labels(dss: Any, *, currents: bool) -> tuple[list[str], NDArray[np.intp]]:
-    """What each entry of a reading is, and for a conductor, the entry of its node's voltage."""
+def run_differences(
+    dss: Any, changes: Sequence[Change], scale: float, detail: Detail
+) -> list[tuple[float, Reading]]:
+    """For each change, its usual step, and readings at `FRACTIONS` of `scale` times that step."""
+    if iteration() == "own":
+        raise NoSolutionError(
+            "OpenDSS's iteration diverges on this circuit, even with acceleration, so it cannot "
+            "prove the sensitivities"
+        )
+    reach = Reach(dss)
+    steps = [change.step(dss, reach) for change in changes]
+    circuit = _Probed(dss, changes, detail, is_near=True)
+    try:
+        return [(step, circuit.read_along(k, scale * step)) for k, step in enumerate(steps)]
+    finally:
+        circuit.remove_probes()
+
+
+def describe_reading(dss: Any, *, currents: bool) -> Entries:
+    """What each entry of a reading is."""
     labels = ["ground", *(label.lower() for label in dss.Circuit.AllNodeNames())]
-    ours = np.append(0, np.argsort(node_order(dss)) + 1)
-    nodes = [np.arange(len(labels))]
+    order = np.append(0, node_order(dss) + 1)
+    ours, nodes = np.argsort(order), [np.arange(len(labels))]
+    sources = ElementClass(dss, "vsource").names()
     if currents:
         for objects in (ElementClass(dss, kind) for kind in BRANCHES):
             shapes = zip(
@@ -52,24 +92,35 @@ def reading_labels(dss: Any, *, currents: bool) -> tuple[list[str], NDArray[np.i
                 for c in range(m)
             ]
             nodes.append(ours[objects.node_refs()])
-        labels += [*ElementClass(dss, "vsource").names(), "total"]
-    return labels, np.concatenate(nodes)
+        labels += [*sources, "total"]
+    labels += [f"{tap.element}:{tap.winding}" for ideal in ideal_taps for tap in ideal.taps]
+    bases = {name: source_base_v(dss, name) for name in sources}
+    return Entries(labels, np.concatenate(nodes), base_volts(dss)[order], bases)
 
 
 class _Probed:
-    """The circuit with probes attached. Every solve starts from the operating point's voltages."""
+    """The circuit with probes attached, whose solves start from the operating point or near it."""
 
-    def __init__(self, dss: Any, changes: Sequence[Change], detail: Detail) -> None:
+    def __init__(
+        self, dss: Any, changes: Sequence[Change], detail: Detail, *, is_near: bool = False
+    ) -> None:
         self._dss, self._detail = dss, detail
-        self._tolerance = dss.Solution.Convergence()
+        self._is_near = (
+            is_near  # Far away, acceleration could find a solution that no grid runs at.
+        )
+        self._tolerance, self._iteration = dss.Solution.Convergence(), iteration()
+        self._ideal = ideal_taps[0] if ideal_taps else None
         self._order = np.append(0, node_order(dss) + 1)
         self._start = voltage_vector(dss)[self._order]
         self._setters = [change.attach(dss) for change in changes]
         self._rebuild()
         # Voltages need refining only for taps, which change the engine's factors and its round-off.
-        moves_taps = any(isinstance(change, TapMove) for change in changes)
+        moves_taps = self._ideal or any(isinstance(change, TapMove) for change in changes)
         is_noisy = detail == "currents" or (detail == "voltages" and moves_taps)
         self._refiner = Refiner(dss) if is_noisy else None
+        self._base = self._read()
+        if self._ideal:
+            self._ideal.aim(self._base, self._solved)
 
     def remove_probes(self) -> None:
         for kind in ("load", "generator", "pvsystem", "storage", "isource"):
@@ -80,35 +131,67 @@ class _Probed:
         for k, amount in trial.items():
             self._setters[k](float(amount))
         try:
-            self._solve()
-            return take_snapshot(self._dss) if self._detail == "snapshot" else self._read()
+            reading = self._settled(self._base)
+            return take_snapshot(self._dss) if self._detail == "snapshot" else reading
         except NoSolutionError:
             return None
         finally:
-            for k in trial:
-                self._setters[k](0.0)
-            if self._dss.Solution.Convergence() != self._tolerance:
-                tighten(self._dss, self._tolerance)
+            self._undo(trial)
+
+    def read_along(self, k: int, step: float) -> Reading:
+        """The readings at `FRACTIONS` of a step. They are NaN from the first with no solution.
+
+        Each solve starts on the curve through those before it, which spares most iterations.
+        """
+        readings = np.full((len(FRACTIONS), len(self._base)), np.nan, complex)
+        readings[0] = self._base
+        for n in range(1, len(FRACTIONS)):
+            self._setters[k](step * float(FRACTIONS[n]))
+            with suppress(NoSolutionError):
+                readings[n] = self._settled(self._base + _ONWARD[n] @ (readings[:n] - self._base))
+                continue
+            break
+        self._undo([k])
+        return readings
+
+    def _undo(self, places: Iterable[int]) -> None:
+        for k in places:
+            self._setters[k](0.0)
+        if self._ideal:
+            self._ideal.restore()
+        use_iteration(self._iteration)
+        if self._dss.Solution.Convergence() != self._tolerance:
+            tighten(self._dss, self._tolerance)
 
     def _rebuild(self) -> None:
         self._dss.Solution.BuildYMatrix(2, True)
         self._order = np.append(0, node_order(self._dss) + 1)
-        self._solve()
+        self._solve(self._start)
 
-    def _solve(self) -> None:
-        voltage_vector(self._dss)[self._order] = self._start
-        solve_tightly(self._dss)
+    def _settled(self, guess: Reading) -> Reading:
+        return self._ideal.settle(guess, self._solved) if self._ideal else self._solved(guess)
+
+    def _solved(self, guess: Reading) -> Reading:
+        self._solve(guess[: len(self._order)])
+        return self._read()
+
+    def _solve(self, start: Reading) -> None:
+        voltage = np.empty_like(start)
+        voltage[self._order] = start
+        solve_from(self._dss, voltage, accelerate=self._is_near)
 
     def _read(self) -> Reading:
-        dss = self._dss
-        if self._refiner is None:
-            return voltage_vector(dss)[self._order]
-        refined = self._refiner.read()
-        if self._detail == "voltages":
-            return refined.voltage[self._order]
-        sources = _source_powers(dss) + refined.more_from_sources
-        losses = complex(*dss.Circuit.Losses()) + refined.more_losses
-        return np.concatenate([refined.voltage[self._order], refined.current, sources, [losses]])
+        dss, parts = self._dss, []
+        if self._refiner is not None:
+            refined = self._refiner.read()
+            if self._detail == "currents":
+                sources = _source_powers(dss) + refined.more_from_sources
+                losses = complex(*dss.Circuit.Losses()) + refined.more_losses
+                parts = [refined.current, sources, np.array([losses])]
+            voltage_vector(dss)[:] = refined.voltage  # for the regulators to read
+        if self._ideal:
+            parts.append(self._ideal.positions().astype(complex))
+        return np.concatenate([voltage_vector(dss)[self._order], *parts])
 
 
 def _source_powers(dss: Any) -> Reading:

@@ -15,7 +15,7 @@ from dsstools.opendss.solve import (
     solve_tightly,
     stop_waiting,
     tighten,
-    use_own_newton,
+    use_iteration,
 )
 from dsstools.script import Script
 
@@ -34,7 +34,7 @@ def build(dss: Any, script: Script) -> tuple[tuple[WarningText, ...], tuple[str,
     """Bring the engine to the script's operating point. Gives the warnings and the dead nodes."""
     run = ScriptRun(dss, script)
     _built[:] = [run]
-    use_own_newton(wanted=False)
+    use_iteration("engine")
     run.run()
     if not dss.Basic.NumCircuits():
         raise InputError(
@@ -142,7 +142,7 @@ def _solve_by_newton(run: ScriptRun) -> None:
 
     asks_ncim = any(re.match(r'set algorithm="?nc', text, re.I) for text, *_ in run.script.commands)
     ncim = "this engine has no Algorithm=NCIM, which the script asks for"
-    use_own_newton(wanted=True)
+    use_iteration("own")
     tighten(run.dss)
     try:
         _solve(run)
@@ -156,7 +156,8 @@ def _solve_by_newton(run: ScriptRun) -> None:
     run.log.add(
         "own-solution",
         "OpenDSS's iteration diverges{}, so the solution is from dsstools' own Newton solver. "
-        "OpenDSS confirms the currents at it, but cannot solve a changed circuit to prove a result",
+        "OpenDSS confirms the currents at it, and proves results only where acceleration brings "
+        "its iteration to converge",
         f" ({'; '.join(causes)})" if causes else "",
     )
 

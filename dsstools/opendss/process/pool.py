@@ -16,7 +16,7 @@ from typing import IO, Any, cast
 
 from dsstools.errors import InputError
 from dsstools.opendss.process.worker import LOG_FILE, PROGRESS_FILE, receive, send
-from dsstools.parallel import cores
+from dsstools.parallel import check_stop, cores
 from dsstools.script.recipe import how_to_raise
 
 _BOOT = (
@@ -84,6 +84,7 @@ class Worker:
             waiting.start()
             while waiting.is_alive() and time.monotonic() < deadline:
                 waiting.join(0.05)
+                check_stop()
         except BaseException:  # The reply would reach the next caller.
             self.interrupt()
             raise

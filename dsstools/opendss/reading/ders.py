@@ -21,7 +21,7 @@ _PROPERTIES = {
 
 def read_ders(dss: Any, powers: Mapping[str, complex]) -> DerInventory:
     """Describe the DERs that `powers` names, each with the kVA that is now asked of it."""
-    modes = _inverter_modes(dss)
+    modes = inverter_modes(dss)
     controls = [kind for kind in _LOCAL_CONTROLS if len(ElementClass(dss, kind))]
     dispatched = not set(controls).isdisjoint(DISPATCHERS)
     ders, log = [], WarningLog()
@@ -65,7 +65,7 @@ def _rows(objects: ElementClass) -> Iterator[tuple[str, Row]]:
         yield name, {key: values[k].item() for key, values in columns.items()}
 
 
-def _inverter_modes(dss: Any) -> dict[str, set[str]]:
+def inverter_modes(dss: Any) -> dict[str, set[str]]:
     """The modes of the controls that list each inverter. An empty list stands for all."""
     every = [name for kind in ("pvsystem", "storage") for name in ElementClass(dss, kind).names()]
     inv, exp = ElementClass(dss, "invcontrol"), ElementClass(dss, "expcontrol")
