@@ -19,6 +19,7 @@ from dsstools.model.algebra import (
     Reals,
     along,
     diagonal,
+    from_entries,
     padded,
     real_columns,
     selector,
@@ -77,16 +78,21 @@ class IdealRegulators:
     ) -> tuple[sparse.csr_array, sparse.csr_array, sparse.csr_array]:
         """Those of `error`, by the real forms of V and of the currents, and by a step of a tap."""
         row, u, i = self._phasors(voltage, currents)
-        compensated, ratio = u + self.drop * i, np.where(self.looks_back, ratio[self.tap], 1)
+        ratio = np.where(self.looks_back, ratio[..., self.tap], 1)
+        compensated = u + self.drop * i
         seen = np.abs(compensated) - self.drop_size * np.abs(i)
         gain = self.leads / (ratio * self.volts_per_step)
         by_u = unit(compensated)
         by_i = by_u * np.conj(self.drop) - self.drop_size * unit(i)
         own = -gain * np.abs(seen) * self.looks_back * self.step / ratio
+        each = np.arange(len(self))
+        entry, phase = np.repeat(each, self.choices.shape[1]), self.choices.ravel()
+        weight = (gain * np.sign(seen))[..., entry] * (row[..., entry] == phase)
+        gather = selector(entry, len(self)).T
         return (
-            along(gain * np.sign(seen) * by_u, self.pt[row]),
-            along(gain * np.sign(seen) * by_i, self.ct[row]),
-            diagonal(own + 1) - selector(self.leader, len(self)),
+            gather @ along(weight * by_u[..., entry], self.pt[phase]),
+            gather @ along(weight * by_i[..., entry], self.ct[phase]),
+            from_entries(own + 1, each, each, (len(self),) * 2) - selector(self.leader, len(self)),
         )
 
     @property

@@ -83,12 +83,15 @@ class Solutions(Equations):
         seen = real_form(selector(elements.conductors.node[windings.column], self.network.size))
         return into @ (widely_linear(gained, np.zeros_like(gained)) @ seen)
 
-    def take(self, kept: Indices | Flags | slice) -> "Solutions":
-        """Some of the scenarios."""
-        point = self.point
-        voltage, power = (np.asfortranarray(each[kept]) for each in (point.voltage, point.power))
-        point = replace(point, voltage=voltage, power=power, regulating=point.regulating[kept])
-        return replace(self, point=point, ratio=self.ratio[kept], is_turned=self.is_turned[kept])
+    def take(self, kept: Indices) -> "Solutions":
+        """A copy of some of the scenarios."""
+        *point, ratio, is_turned = (each.T.take(kept, axis=1).T for each in self._arrays)
+        return replace(self, point=OperatingPoint(*point), ratio=ratio, is_turned=is_turned)
+
+    def put(self, rows: Indices | slice, other: "Solutions") -> None:
+        """Overwrite some of the scenarios. What was worked out from them before is then stale."""
+        for own, theirs in zip(self._arrays, other._arrays, strict=True):
+            own[rows] = theirs
 
     def equations(self, k: int) -> Equations:
         """One scenario alone."""
@@ -100,6 +103,11 @@ class Solutions(Equations):
             network = network.with_taps(self.tap_ratio[k])
         own = (each[k].copy() for each in (point.voltage, point.power, point.regulating))
         return Equations(network, OperatingPoint(*own))
+
+    @property
+    def _arrays(self) -> tuple[np.ndarray, ...]:
+        point = self.point
+        return point.voltage, point.power, point.regulating, self.ratio, self.is_turned
 
     @cached_property
     def _gained(self) -> tuple[Windings, Complexes]:

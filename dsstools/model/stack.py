@@ -4,6 +4,7 @@ It takes the place of a SciPy matrix in sums and products, so that the formulas 
 operating point's derivatives give those of a whole block of scenarios.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -40,6 +41,15 @@ class Stack:
         gather = sparse.csr_array((weight, (place, source)), shape=(len(keys), len(data)))
         return cls(keys // max(shape[1], 1), keys % max(shape[1], 1), gather @ data, shape)
 
+    @classmethod
+    def piled(cls, matrices: Sequence[Any]) -> "Stack":
+        """The matrices, one below another."""
+        parts = [cls.of(matrix) for matrix in matrices]
+        tops = np.cumsum([0, *(part.shape[0] for part in parts)])
+        row = np.concatenate([part.row + top for part, top in zip(parts, tops, strict=False)])
+        column = np.concatenate([part.column for part in parts])
+        return cls(row, column, _joined(parts), (int(tops[-1]), parts[0].shape[1]))
+
     @property
     def starts(self) -> NDArray[np.intp]:
         """Where each row's entries begin, and where the last one's end."""
@@ -56,15 +66,17 @@ class Stack:
         data = self.data[:, scenario % self.data.shape[1]]
         return sparse.csr_array((data, self.column, self.starts), shape=self.shape)
 
+    def add_to(self, dense: NDArray) -> None:
+        """Add it to an array of scenarios × rows × columns."""
+        dense[:, self.row, self.column] += self.data.T
+
     def __neg__(self) -> "Stack":
         return replace(self, data=-self.data)
 
     def __add__(self, other: Any) -> "Stack":
         both = (self, Stack.of(other))
-        count = max(each.data.shape[1] for each in both)
-        data = np.vstack([np.broadcast_to(each.data, (len(each.row), count)) for each in both])
         row, column = np.r_[self.row, both[1].row], np.r_[self.column, both[1].column]
-        return Stack.summed(row, column, data, self.shape)
+        return Stack.summed(row, column, _joined(both), self.shape)
 
     __radd__ = __add__
 
@@ -89,3 +101,11 @@ class Stack:
         if other.data.shape[1] == 1:
             return Stack.summed(row, column, self.data, shape, (other.data[right, 0], left))
         return Stack.summed(row, column, self.data[left] * other.data[right], shape)
+
+
+def _joined(parts: Sequence[Stack]) -> NDArray:
+    filled = [part for part in parts if len(part.row)]
+    if len(filled) == 1:
+        return filled[0].data
+    count = max(part.data.shape[1] for part in parts)
+    return np.vstack([np.broadcast_to(part.data, (len(part.row), count)) for part in parts])

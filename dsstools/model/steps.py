@@ -81,27 +81,30 @@ def share_vars(sensitivity: Reals, error: Reals, low: Reals, high: Reals) -> tup
     """The x within its limits for which each entry of error + S·x is zero, or x can do no more.
 
     Gives x, and which of its entries are free. Units move to and from their limits all at once,
-    and then, in case that cycles, one at a time (Murty's rule).
+    and then, in case that cycles, one at a time (Murty's rule). Scenarios may be a first axis.
     """
-    movable = high > low
+
+    def left(x: Reals) -> Reals:
+        return error + (sensitivity @ x[..., None])[..., 0]
+
+    movable, size = high > low, error.shape[-1]
     side = np.select(
         [~movable, (low >= 0) & (error > 0), (high <= 0) & (error < 0)], [-1, -1, 1], 0
     )
-    for attempt in range(_BLOCK_PIVOTS + 20 * len(error)):
+    for attempt in range(_BLOCK_PIVOTS + 20 * size):
         free = side == 0
         x = np.select([side < 0, side > 0], [low, high], 0.0)
-        try:
-            x[free] = np.linalg.solve(
-                sensitivity[np.ix_(free, free)], -(error + sensitivity @ x)[free]
-            )
-        except np.linalg.LinAlgError:
+        matrix = np.where(free[..., None] & free[..., None, :], sensitivity, np.eye(size))
+        is_singular = np.linalg.slogdet(matrix).sign == 0
+        matrix[is_singular] = np.eye(size)
+        x -= np.linalg.solve(matrix, (left(x) * free)[..., None])[..., 0]
+        released = movable & (side * left(x) > 0)
+        wrong = (released | (x < low) | (x > high)) & ~is_singular[..., None]
+        if not wrong.any():
             break
-        released = movable & (side * (error + sensitivity @ x) > 0)
-        wrong = np.flatnonzero(released | (x < low) | (x > high))
-        if not wrong.size:
-            return x, free
-        wrong = wrong if attempt < _BLOCK_PIVOTS else wrong[:1]
-        side[wrong] = np.where(released, 0, np.where(x < low, -1, 1))[wrong]
-    # More vars lower some voltage, as past the nose of the curve. Let each unit act alone.
-    x = np.clip(-error / (np.abs(sensitivity).sum(axis=1) + DROOP), low, high)
-    return x, (low < x) & (x < high)
+        wrong &= (attempt < _BLOCK_PIVOTS) | (np.cumsum(wrong, axis=-1) == 1)
+        side = np.where(wrong, np.where(released, 0, np.where(x < low, -1, 1)), side)
+    # More vars may lower some voltage, as past the nose of the curve. Then each unit acts alone.
+    alone = np.clip(-error / (np.abs(sensitivity).sum(axis=-1) + DROOP), low, high)
+    failed = (is_singular | wrong.any(axis=-1))[..., None]
+    return np.where(failed, alone, x), np.where(failed, (low < alone) & (alone < high), free)

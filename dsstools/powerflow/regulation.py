@@ -1,15 +1,30 @@
 """Let the regulators act, in the order of their delays, with a solve after each round."""
 
+from collections.abc import Callable
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
 from dsstools.errors import NoSolutionError, listing
-from dsstools.model.algebra import Names
+from dsstools.model.algebra import GROUND, Flags, Names, Reals, selector, times
+from dsstools.model.elements import Taps
 from dsstools.model.equations import Equations
 from dsstools.model.network import Network
 from dsstools.model.newton import Solution, solve
-from dsstools.model.regulators import Demand
+from dsstools.model.regulators import Demand, Regulators
+from dsstools.model.solutions import Solutions
+
+_RANGE = ("lowest", "highest", "step")
+
+
+class _Moves(NamedTuple):
+    """The regulators after those whose turn it is have acted."""
+
+    ratio: Reals
+    is_turned: Flags
+    due: Reals  # when each that is still waiting will act
+    acting: Flags
 
 
 def at_neutral(network: Network) -> Network:
@@ -31,11 +46,8 @@ def regulate(solution: Solution, tolerance: float, max_iterations: int) -> Solut
     due = np.full(len(solution.equations.network.regulators.names), np.inf)
     while True:
         network, point = solution.equations.network, solution.equations.point
-        demand = _demand(solution.equations)
-        # One that is already waiting keeps its place in the queue.
-        due = np.where(np.isfinite(due) & (demand.steps != 0), due, demand.step_delay)
-        first = min(due.min(initial=np.inf), demand.turn_delay.min(initial=np.inf))
-        if first == np.inf:
+        moves = _next_moves(network.taps, network.regulators, _demand(solution.equations), due)
+        if not moves.acting.any():
             return solution
         state = network.taps.position.tobytes() + network.regulators.is_turned.tobytes()
         if state in visited:
@@ -45,12 +57,41 @@ def regulate(solution: Solution, tolerance: float, max_iterations: int) -> Solut
                 "\nA band may be narrower than a tap step. Widen it, or hold the taps."
             )
         visited[state] = len(acting)
-        moves, turns = due == first, demand.turn_delay == first
-        due[moves] = np.inf
-        acting.append(network.regulators.names[moves | turns])
-        network = _after(network, demand.steps * moves, turns)
+        acting.append(network.regulators.names[moves.acting])
+        turned, due = replace(network.regulators, is_turned=moves.is_turned), moves.due
+        network = replace(network, regulators=turned).with_taps(moves.ratio)
         moved = solve(network, point, tolerance, max_iterations, Equations(network, point))
         solution = moved._replace(iterations=solution.iterations + moved.iterations)
+
+
+def regulate_many(state: Solutions, solve_all: Callable[[Solutions], None]) -> None:
+    """`regulate` for solved scenarios, in place. One whose regulators hunt has no solution."""
+    regulators, taps = state.network.regulators, state.network.taps
+    # Work with the few taps and currents that matter, in their own numbering.
+    wires = np.setdiff1d(regulators.conductors, GROUND)
+    places = np.where(
+        regulators.conductors == GROUND, GROUND, wires.searchsorted(regulators.conductors)
+    )
+    tap = np.argsort(state.taps)[np.sort(state.taps).searchsorted(regulators.tap)]
+    regulators = replace(regulators, conductors=places, tap=tap)
+    taps = replace(taps, **{name: getattr(taps, name)[state.taps] for name in _RANGE})
+    waiting, now = np.arange(len(state)), replace(state)
+    due, visited = np.full(state.is_turned.shape, np.inf), np.zeros((len(state), 0))
+    # A tap's position counts with a random weight, so that one number stands for them all.
+    weights = np.random.default_rng(0).random(len(state.taps) + len(regulators.names))
+    while waiting.size:
+        own, turned = replace(taps, ratio=now.ratio), replace(regulators, is_turned=now.is_turned)
+        moves = _next_moves(own, turned, turned.demand(own, now.voltage, now.currents(wires)), due)
+        mark = (np.hstack([own.position, now.is_turned]) * weights).sum(axis=1, keepdims=True)
+        acts = moves.acting.any(axis=1) & now.converged
+        hunts = acts & (visited == mark).any(axis=1)
+        state.voltage[waiting[hunts]] = np.nan
+        kept = np.flatnonzero(acts & ~hunts)
+        waiting, due, visited = waiting[kept], moves.due[kept], np.hstack([visited, mark])[kept]
+        if waiting.size:
+            now = replace(now.take(kept), ratio=moves.ratio[kept], is_turned=moves.is_turned[kept])
+            solve_all(now)
+            state.put(waiting, now)
 
 
 def restless(equations: Equations) -> Names:
@@ -63,11 +104,12 @@ def _demand(equations: Equations) -> Demand:
     return network.regulators.demand(network.taps, voltage, equations.conductor_currents)
 
 
-def _after(network: Network, steps: np.ndarray, turns: np.ndarray) -> Network:
-    taps, regulators = network.taps, network.regulators
-    if turns.any():
-        turned = replace(regulators, is_turned=regulators.is_turned ^ turns)
-        network = replace(network, regulators=turned)
-    change = np.bincount(regulators.tap, steps, len(taps.step)) * taps.step
-    moved = np.clip(taps.ratio + change, taps.lowest, taps.highest)
-    return network.with_taps(np.where(change != 0, moved, taps.ratio))
+def _next_moves(taps: Taps, regulators: Regulators, demand: Demand, due: Reals) -> _Moves:
+    """Let those act whose delay ends first. One that is already waiting keeps its place."""
+    due = np.where(np.isfinite(due) & (demand.steps != 0), due, demand.step_delay)
+    first = np.minimum(due, demand.turn_delay).min(axis=-1, initial=np.inf, keepdims=True)
+    moves, turns = ((delay == first) & (first < np.inf) for delay in (due, demand.turn_delay))
+    change = times(selector(regulators.tap, len(taps.step)).T, np.where(moves, demand.steps, 0))
+    moved = np.clip(taps.ratio + change * taps.step, taps.lowest, taps.highest)
+    ratio = np.where(change != 0, moved, taps.ratio)
+    return _Moves(ratio, regulators.is_turned ^ turns, np.where(moves, np.inf, due), moves | turns)

@@ -1,17 +1,43 @@
-"""Solve many scenarios of one network."""
+"""Solve many scenarios of one network, in blocks and in threads.
 
-from collections.abc import Sequence
+The compiled kernel takes all that it can. What it cannot solve, and any job too small to wait for
+it, goes to the careful Newton solver, one scenario at a time.
+"""
+
+import threading
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import replace
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from dsstools.errors import NoSolutionError, require_one_of
 from dsstools.model.algebra import Complexes, Indices, Reals
+from dsstools.model.equations import Equations
+from dsstools.model.factors import factorise
+from dsstools.model.ideal import ideal_regulators
 from dsstools.model.network import Network, OperatingPoint
 from dsstools.model.newton import solve
 from dsstools.model.solutions import Solutions
-from dsstools.powerflow.regulation import regulate
+from dsstools.model.stack import Stack
+from dsstools.model.steps import share_vars
+from dsstools.parallel import run_threads, thread_limit
+from dsstools.powerflow.border import Border, Side
+from dsstools.powerflow.regulation import regulate_many
+
+if TYPE_CHECKING:
+    from dsstools.powerflow.compiled import CompiledFlow
+
+_BLOCK_NODES = 2**18  # scenarios × nodes in a block
+_LEAST_BLOCK, _MOST_BLOCK = 8, 1024
+_BORDER_STEPS = 30
+_ROUND_OFF_PU = 3e-8
+# Rough costs, which only have to be right within a factor of two or three.
+_CAREFUL_SECONDS, _CAREFUL_SECONDS_PER_NODE = 3e-3, 4e-6
+_LOAD_SECONDS, _COMPILE_SECONDS = 0.4, 8.0
+
+_careful_seconds = 0.0  # What this process has spent, or is about to, without the kernel.
 
 
 class ScenarioSolver:
@@ -19,11 +45,14 @@ class ScenarioSolver:
 
     Args:
         network: What the scenarios share.
-        point: Where each starts from. It should be a solution.
-        regulators: `hold` the taps, or let the RegControls move them in steps (`control`).
+        point: A solution, which each starts from.
+        regulators: `hold` the taps; let the RegControls move them in steps (`control`); or move
+            them smoothly, so that each reads what it does at `point` (`ideal`).
         taps: The taps that scenarios set. Those that regulators move come after them in `.taps`.
+            With `ideal`, the taps that are set do not respond.
         tolerance: A scenario is solved when a step moves no voltage by more than this, in pu.
-        max_iterations: For a scenario that needs the careful solver.
+        max_iterations: For a scenario that needs the careful solver. With 0 there is no second
+            try, which is quicker where many are expected to have no solution.
     """
 
     def __init__(
@@ -36,11 +65,15 @@ class ScenarioSolver:
         tolerance: float = 1e-8,
         max_iterations: int = 500,
     ) -> None:
-        require_one_of("regulators", regulators, "hold", "control")
+        require_one_of("regulators", regulators, "hold", "control", "ideal")
         self.network, self.point, self._regulators = network, point, regulators
         given = np.asarray(taps, int)
         self.taps = np.r_[given, np.setdiff1d(np.flatnonzero(network.taps.regulated), given)]
         self._tolerance, self._max_iterations = tolerance, max_iterations
+        self._base = Equations(network, point)
+        self.ideal = ideal_regulators(self._base, given) if regulators == "ideal" else None
+        self._border = Border(network, self.ideal)
+        self._compiled: CompiledFlow | None = None
 
     def solve(
         self, power: Complexes, ratio: Reals | None = None, start: Complexes | None = None
@@ -52,34 +85,196 @@ class ScenarioSolver:
             ratio: Scenarios × the first of `.taps`: where they are held, or start from.
             start: Scenarios × nodes: voltages to start from, in place of the point's.
         """
-        network, point, count = self.network, self.point, len(power)
+        whole = self._unsolved(power, ratio, start)
 
-        def each(row: np.ndarray) -> np.ndarray:
-            return np.array(np.broadcast_to(row, (count, row.shape[-1])), order="F")
+        def work(rows: slice) -> None:
+            if rows.stop - rows.start == len(whole):
+                self._solve(whole)
+            else:
+                self._solve(block := whole.take(np.arange(rows.start, rows.stop)))
+                whole.put(rows, block)
 
-        voltage = each(point.voltage if start is None else start)
-        solved = Solutions(
-            network,
-            replace(
-                point, voltage=voltage, power=each(power + 0j), regulating=each(point.regulating)
-            ),
-            taps=self.taps,
-            ratio=each(network.taps.ratio[self.taps]),
-            is_turned=each(network.regulators.is_turned),
+        self.share_out(len(power), work)
+        return replace(whole)
+
+    def share_out(self, count: int, work: Callable[[slice], None], width: int = 0) -> None:
+        """Call `work` on blocks of so many scenarios, in threads. It may use `solve_block`.
+
+        `width` is how many numbers it holds for a scenario, where that is more than the nodes.
+        """
+        self._choose_kernel(count)
+        size = min(_BLOCK_NODES // max(self.network.size, width // 8), _MOST_BLOCK)
+        size = max(size - size % _LEAST_BLOCK, _LEAST_BLOCK)
+        firsts = list(range(0, count, size))[::-1]
+
+        def run(_: int, stop: threading.Event) -> None:
+            while not stop.is_set():
+                try:
+                    first = firsts.pop()
+                except IndexError:
+                    return
+                work(slice(first, min(first + size, count)))
+
+        run_threads(run, min(thread_limit(), len(firsts)) if self._compiled and firsts[1:] else 1)
+
+    def solve_block(self, power: Complexes, ratio: Reals | None = None) -> Solutions:
+        """`solve`, for one of the blocks of `share_out`."""
+        self._solve(state := self._unsolved(power, ratio, None))
+        return replace(state)
+
+    def derivatives(self, state: Solutions, outputs: Side, inputs: Side) -> Reals:
+        """Scenarios × outputs × inputs, with PV buses and ideal regulators responding.
+
+        The taps of `.ideal` follow the outputs as more rows, in steps.
+        """
+        if not len(self._border):
+            return self._held_derivatives(state, outputs, inputs)
+        errors, unknowns, own = self._border.derivatives(state)
+        rows, columns = outputs.size, inputs.size
+        both = Side.piled([outputs, errors]), Side.piled([inputs, unknowns])
+        whole = self._held_derivatives(state, *both)
+        own.add_to(corner := whole[:, rows:, columns:])
+        free = self._border.responds(state)[:, :, None] & state.converged[:, None, None]
+        corner = np.where(free & free.mT, corner, np.eye(len(self._border)))
+        response = -np.linalg.solve(corner, np.where(free, whole[:, rows:, :columns], 0))
+        moved = whole[:, :rows, :columns] + whole[:, :rows, columns:] @ response
+        taps = response[:, len(self.network.pv_buses.device) :]
+        return np.concatenate([moved, taps], axis=1) if self.ideal else moved
+
+    def _choose_kernel(self, count: int) -> None:
+        """Load the kernel once going without it has cost as much as loading it does."""
+        global _careful_seconds  # A race between threads can only delay the switch.
+        if self._compiled:
+            return
+        seconds = _CAREFUL_SECONDS + _CAREFUL_SECONDS_PER_NODE * self.network.size
+        _careful_seconds += count * seconds * (1 if self._regulators == "hold" else 4)
+        if _careful_seconds < _LOAD_SECONDS:
+            return
+        from dsstools import lanes
+        from dsstools.powerflow import compiled, kernel
+
+        if lanes.ENABLED and (
+            _careful_seconds > _COMPILE_SECONDS or lanes.is_ready(kernel.iterate)
+        ):
+            sample = self._unsolved(self.point.power[None], None, None)
+            self._compiled = compiled.CompiledFlow(self._base, sample)
+
+    def _unsolved(
+        self, power: Complexes, ratio: Reals | None, start: Complexes | None
+    ) -> Solutions:
+        def each(row: np.ndarray, kind: type) -> np.ndarray:
+            return np.array(np.broadcast_to(row, (len(power), row.shape[-1])), kind, order="F")
+
+        network, voltage = (
+            self.network,
+            each(self.point.voltage if start is None else start, complex),
         )
+        voltage[~np.isfinite(voltage[:, 0])] = self.point.voltage
+        point = OperatingPoint(voltage, each(power, complex), each(self.point.regulating, bool))
+        ratios = each(network.taps.ratio[self.taps], float)
         if ratio is not None:
-            solved.ratio[:, : ratio.shape[1]] = ratio
-        limits = self._tolerance, self._max_iterations
-        for k in range(count):
-            one = solved.equations(k)
-            voltage[k] = np.nan
+            ratios[:, : ratio.shape[1]] = ratio
+        is_turned = each(network.regulators.is_turned, bool)
+        return Solutions(network, point, taps=self.taps, ratio=ratios, is_turned=is_turned)
+
+    def _solve(self, state: Solutions) -> None:
+        with np.errstate(all="ignore"):  # A scenario with no solution is NaN throughout.
+            self._solve_continuous(state)
+            if self._regulators == "control" and len(self.network.regulators.names):
+                regulate_many(state, self._solve_continuous)
+
+    def _solve_continuous(self, state: Solutions) -> None:
+        """Solve in place, with all that moves smoothly."""
+        if self.ideal:
+            self._solve_bordered(state)
+        elif self._compiled and len(self._border):
+            self._solve_bordered(state)
+            self._solve_carefully(state, np.flatnonzero(~state.converged))
+        else:
+            self._solve_held(state, self._tolerance)
+
+    def _solve_bordered(self, state: Solutions) -> None:
+        """Newton's method on the border's unknowns, with a load flow for each step."""
+        border, waiting = self._border, np.arange(len(state))
+        now, before = state.take(waiting), np.inf
+        for _ in range(_BORDER_STEPS):
+            self._solve_held(now, self._tolerance / 10, holds_vars=True)
+            state.put(waiting, now)
+            errors, unknowns, own = border.derivatives(now)
+            own.add_to(slope := self._held_derivatives(now, errors, unknowns))
+            sound = np.isfinite(slope).all(axis=(1, 2))
+            slope[~sound] = np.eye(len(border))
+            change, free = share_vars(slope, np.nan_to_num(border.error(now)), *border.range(now))
+            length = np.abs((slope @ change[..., None])[..., 0] * border.error_pu).max(axis=1)
+            done = (length <= self._tolerance) | ((length >= before) & (length < _ROUND_OFF_PU))
+            state.point.regulating[waiting] = free[:, : state.point.regulating.shape[1]]
+            state.voltage[waiting[~sound]] = np.nan
+            if not (kept := np.flatnonzero(sound & ~done)).size:
+                return
+            # A step that made things worse has crossed a kink, and half of the next is enough.
+            change *= np.where(length < before, 1, 0.5)[:, None]
+            waiting, before = waiting[kept], length[kept]
+            now = border.moved(now.take(kept), change[kept], free[kept])
+        state.voltage[waiting] = np.nan
+
+    def _solve_held(self, state: Solutions, tolerance: float, *, holds_vars: bool = False) -> None:
+        rest = np.arange(len(state))
+        if self._compiled:
+            rest = rest[~self._compiled.solve(state, tolerance)]
+            state.voltage[rest] = np.nan
+        if self.ideal or not holds_vars:
+            self._solve_carefully(state, rest, holds_vars=holds_vars)
+
+    def _solve_carefully(
+        self, state: Solutions, rows: Indices, *, holds_vars: bool = False
+    ) -> None:
+        most = self._max_iterations if self._compiled else max(self._max_iterations, 50)
+        for k in rows if most else ():
+            if not np.isfinite(state.voltage[k, 0]):
+                state.voltage[k] = self.point.voltage
+            start = state.equations(k)
+            network, near = start.network, start if state.is_tapped[k] else self._base
+            if holds_vars and len(network.pv_buses.device):
+                held = start.point.power[network.pv_buses.device].imag
+                pv_buses = replace(network.pv_buses, lowest_var=held, highest_var=held)
+                network = replace(network, pv_buses=pv_buses)
+                near = Equations(network, start.point)
+            state.voltage[k] = np.nan
             with suppress(NoSolutionError):
-                solution = solve(one.network, one.point, *limits, one)
-                if self._regulators == "control":
-                    solution = regulate(solution, *limits)
-                one = solution.equations
-                voltage[k], solved.point.power[k] = one.point.voltage, one.point.power
-                solved.point.regulating[k] = one.point.regulating
-                solved.ratio[k] = one.network.taps.ratio[self.taps]
-                solved.is_turned[k] = one.network.regulators.is_turned
-        return replace(solved)
+                point = solve(network, start.point, self._tolerance, most, near).equations.point
+                state.voltage[k], state.point.power[k] = point.voltage, point.power
+                state.point.regulating[k] = point.regulating
+
+    def _held_derivatives(self, state: Solutions, outputs: Side, inputs: Side) -> Reals:
+        """C·J⁻¹·B + D, where J has no border. It is NaN in a scenario with no solution."""
+        elements, c, b = self.network.elements, outputs.nodes, inputs.nodes.T
+        if outputs.conductors.row.size:
+            c += outputs.conductors @ elements.real_currents
+            if state.is_tapped.any():
+                c += outputs.conductors @ state.currents_change
+        if inputs.conductors.row.size:
+            b -= (inputs.conductors @ elements.real_scatter.T).T
+        if self._compiled:
+            result, sound = self._compiled.product(state, c, b)
+        else:
+            result, sound = (
+                np.empty((len(state), c.shape[0], b.shape[1])),
+                np.zeros(len(state), bool),
+            )
+        for k in np.flatnonzero(~sound & state.converged).tolist():
+            result[k] = _pivoted_product(state.equations(k), c, b, k)
+        if outputs.conductors.row.size and inputs.conductors.row.size:
+            (outputs.conductors @ inputs.conductors.T).add_to(result)
+        result[~state.converged] = np.nan
+        return result
+
+
+def _pivoted_product(equations: Equations, c: Stack, b: Stack, scenario: int) -> Reals | float:
+    rows, columns = c.at(scenario), b.at(scenario)
+    try:
+        factors = factorise(equations.by_voltage)
+    except NoSolutionError:
+        return np.nan
+    if rows.shape[0] < columns.shape[1]:
+        return factors.solve(rows.T.toarray(), transpose=True).T @ columns
+    return rows @ factors.solve(columns.toarray())

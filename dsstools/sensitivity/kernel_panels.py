@@ -9,6 +9,7 @@ from weakref import WeakKeyDictionary
 import numpy as np
 from scipy.sparse import csc_array, csr_array
 
+from dsstools.lanes import aligned
 from dsstools.model.factors import Factors
 from dsstools.parallel import run_threads, thread_limit
 from dsstools.sensitivity import kernel
@@ -61,7 +62,7 @@ def with_kernel(
             tasks.put((source, range(first, min(first + span, count), WIDTH)))
 
     def work(_: int, stop: threading.Event) -> None:
-        panel, tile = _aligned(factors.order), _aligned(TILE_ROWS)
+        panel, tile = aligned(factors.order, WIDTH), aligned(TILE_ROWS, WIDTH)
         while not stop.is_set() and (task := _next(tasks)):
             source, firsts = task
             for first in firsts:
@@ -108,10 +109,3 @@ def _permuted(vectors: csc_array | csr_array, positions: np.ndarray) -> Compress
 def _compressed(starts: np.ndarray, indices: np.ndarray, values: np.ndarray) -> Compressed:
     """Fresh arrays of fixed types, so that the kernel is compiled only once."""
     return starts.astype(np.uint32), indices.astype(np.uint32), values.astype(np.float64)
-
-
-def _aligned(rows: int) -> np.ndarray:
-    """An empty panel whose rows start on cache lines."""
-    spare = np.empty(rows * WIDTH + 8)
-    skip = -spare.ctypes.data % 64 // 8
-    return spare[skip : skip + rows * WIDTH].reshape(rows, WIDTH)

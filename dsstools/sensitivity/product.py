@@ -77,6 +77,6 @@ def _kernel_pays(factors: Factors, solves: int) -> bool:
     _forgone_seconds += saving
     if _forgone_seconds < _KERNEL_LOAD_SECONDS:
         return False
-    from dsstools.sensitivity import kernel
+    from dsstools.lanes import ENABLED
 
-    return kernel.ENABLED
+    return ENABLED

@@ -1,0 +1,349 @@
+"""The compiled loops of the scenario solver. Each number is a `Lanes` of `WIDTH` scenarios.
+
+Arrays with a number for each scenario have that axis last, and are taken a group of `WIDTH` at a
+time. A vector over the nodes is in real form and in the pattern's order. Nothing checks a bound.
+"""
+
+# Numba passes an intrinsic its first argument itself, which mypy cannot see.
+# mypy: disable-error-code="call-arg, var-annotated"
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from dsstools.lanes import (
+    compiled,
+    filler,
+    if_above,
+    inlined,
+    lane,
+    largest,
+    loader,
+    shuffler,
+    sqrt,
+    store,
+)
+from dsstools.model.algebra import Complexes, Indices, Reals
+from dsstools.model.laws import CUTOFF_STEEPNESS
+from dsstools.powerflow.pattern import Pattern
+
+WIDTH = 8
+ALLOWED, FIRST, LAST, RADIUS = range(4)
+"""The rows of `progress`, in pu: the longest step that still counts as progress (0 once a scenario
+has stopped), its first and its last step, and the most that it may move at once."""
+_DECAY = 0.4  # Steps that shrink more slowly than this call for new factors.
+
+_load, _fill = loader(WIDTH), filler(WIDTH)
+_real, _imag = (shuffler(lambda n, k=k: list(range(k, 2 * n, 2))) for k in (0, 1))  # type: ignore[misc]
+_low, _high = (
+    shuffler(lambda n, k=k: [k * n // 2 + j // 2 + j % 2 * n for j in range(n)])  # type: ignore[misc]
+    for k in (0, 1)
+)
+
+
+class Rows(NamedTuple):
+    """A sparse matrix by rows. Its values may have an axis of scenarios."""
+
+    starts: Indices
+    columns: Indices
+    values: np.ndarray
+
+
+class Entries(NamedTuple):
+    """Real numbers for each scenario, which are added at some places."""
+
+    place: Indices
+    column: Indices  # for a product: what each one multiplies
+    values: Reals
+
+
+class Balance(NamedTuple):
+    """F(V₀ + x) = drawn + Y·x − Aᵀ·i. Counting from V₀ keeps a switch's round-off small."""
+
+    origin: Complexes  # V₀
+    drawn: Complexes  # by the linear elements at V₀
+    per_volt: Reals  # each node's pu
+    admittance: Rows
+    sensing: Rows  # of each branch, and so on as in `Branches` and `Laws`
+    ends: Indices
+    base_v: Reals
+    edges: Reals
+    terms: Reals
+    exponent: Reals
+    cutoff: Reals
+
+
+@compiled
+def factor(
+    pattern: Pattern, common: Reals, own: Entries, group: int, lu: Reals, growth: Reals
+) -> None:
+    """Factor `common` + `own` into (pivots + L)·(1 + U), and keep the pivots inverted.
+
+    `growth` gets the sum of the squares in U, which is huge where other pivots were needed.
+    """
+    for k in range(len(common)):
+        store(lu, k, _fill(common[k]))
+    groups = own.values.shape[1] // WIDTH
+    for k, place in enumerate(own.place):
+        store(lu, place, _load(lu, place) + _load(own.values, k * groups + group))
+    starts, upper = pattern.starts, len(pattern.node) + len(pattern.later)
+    squares, done = _fill(0.0), 0
+    for k in range(len(pattern.node)):
+        a, b, c, d = _block(lu, k + starts[k])
+        scale = 1.0 / (a * d - b * c)
+        inverse = d * scale, 0.0 - b * scale, 0.0 - c * scale, a * scale
+        _put(lu, k + starts[k], inverse)
+        for right in range(starts[k], starts[k + 1]):
+            a, b, c, d = scaled = _product(inverse, _block(lu, upper + right))
+            squares += a * a + b * b + c * c + d * d
+            _put(lu, upper + right, scaled)
+        for below in range(starts[k], starts[k + 1]):
+            left = _block(lu, k + 1 + below)
+            for right in range(starts[k], starts[k + 1]):
+                a, b, c, d = _block(lu, pattern.targets[done])
+                p, q, r, s = _product(left, _block(lu, upper + right))
+                _put(lu, pattern.targets[done], (a - p, b - q, c - r, d - s))
+                done += 1
+    store(growth, group, squares)
+
+
+@compiled
+def iterate(
+    pattern: Pattern,
+    balance: Balance,
+    taps: Entries,
+    shared: Reals,
+    lu: Reals,
+    groups: tuple[int, int],
+    nominal: Complexes,
+    voltage: Complexes,
+    progress: Reals,
+    tolerance: float,
+    most_steps: int,
+    work: Reals,
+) -> None:
+    """Step V by −J⁻¹·F until each scenario has converged or has stopped making progress.
+
+    J's factors are `shared` by all or, if that is empty, `lu`. A scenario that has stopped stays
+    where it is, so none depends on the others in its group. `taps` holds their change in Y.
+    """
+    size, count = len(pattern.node), progress.shape[1] // WIDTH
+    x, step, power = work[: 2 * size], work[2 * size : 4 * size + 2], work[4 * size + 2 :]
+    every, active = np.ones(size, np.bool_), np.empty(len(nominal), np.intp)
+    for group in range(*groups):
+        allowed, first = (
+            _load(progress, ALLOWED * count + group),
+            _load(progress, FIRST * count + group),
+        )
+        last, radius = (
+            _load(progress, LAST * count + group),
+            _load(progress, RADIUS * count + group),
+        )
+        if largest(allowed) == 0:
+            continue
+        for k in range(size):
+            re, im = _phasors(voltage, pattern.node[k] * count + group)
+            _set(x, k, re - balance.origin[k].real, im - balance.origin[k].imag)
+        used = 0
+        for branch in range(len(nominal)):
+            p, q = _phasors(nominal, branch * count + group)
+            if largest(if_above(1e-200, p * p + q * q, 0.0, 1.0)):
+                _set(power, used, p, q)
+                active[used], used = branch, used + 1
+        for _ in range(most_steps):
+            _mismatch(balance, taps, group, x, active[:used], power, step)
+            if len(shared):
+                _substitute(pattern, shared, every, step)
+            else:
+                _substitute(pattern, lu, every, step)
+            length = _length(balance.per_volt, step)
+            first = if_above(allowed, 1e300, length, first)
+            last = if_above(allowed, 0.0, length, last)
+            part = if_above(allowed, length, if_above(length, radius, radius / length, 1.0), 0.0)
+            for k in range(2 * size):
+                store(x, k, _load(x, k) - if_above(part, 0.0, part * _load(step, k), 0.0))
+            allowed = _DECAY * if_above(allowed, first, first, allowed)
+            allowed = if_above(part, 0.0, if_above(length, tolerance, allowed, 0.0), 0.0)
+            if largest(allowed) == 0:
+                break
+        for row, value in enumerate((allowed, first, last)):
+            store(progress, row * count + group, value)
+        for k in range(size):
+            re, im = _get(x, k)
+            re, im = re + balance.origin[k].real, im + balance.origin[k].imag
+            _set(voltage, pattern.node[k] * count + group, _low(re, im), _high(re, im))
+
+
+@compiled
+def project(
+    pattern: Pattern, lu: Reals, group: int, sources: Rows, targets: Rows, out: Reals, work: Reals
+) -> None:
+    """out[scenario, s, t] = targets[t]·J⁻¹·sources[s], for the scenarios of a group."""
+    size, count = len(pattern.node), sources.values.shape[1] // WIDTH
+    live, first = np.empty(size, np.bool_), group * WIDTH
+    for source in range(len(sources.starts) - 1):
+        live[:] = False
+        work[: 2 * size] = 0
+        for entry in range(sources.starts[source], sources.starts[source + 1]):
+            live[sources.columns[entry] // 2] = True
+            store(work, sources.columns[entry], _load(sources.values, entry * count + group))
+        _substitute(pattern, lu, live, work)
+        for target in range(len(targets.starts) - 1):
+            total = _fill(0.0)
+            for entry in range(targets.starts[target], targets.starts[target + 1]):
+                value = _load(targets.values, entry * count + group)
+                total += value * _load(work, targets.columns[entry])
+            for k in range(WIDTH):
+                out[first + k, source, target] = lane(total, k)
+
+
+@inlined
+def _substitute(pattern: Pattern, lu: Reals, live: np.ndarray, x: Reals) -> None:
+    """x = J⁻¹·x. Only the `live` nodes, and those that they reach, are not zero on the way up."""
+    starts, later, upper = pattern.starts, pattern.later, len(pattern.node) + len(pattern.later)
+    for k in range(len(live)):
+        if live[k]:
+            (a, b, c, d), (p, q) = _block(lu, k + starts[k]), _get(x, k)
+            re, im = a * p + b * q, c * p + d * q
+            _set(x, k, re, im)
+            for entry in range(starts[k], starts[k + 1]):
+                (a, b, c, d), (p, q) = _block(lu, k + 1 + entry), _get(x, later[entry])
+                _set(x, later[entry], p - a * re - b * im, q - c * re - d * im)
+                live[later[entry]] = True
+    for k in range(len(live) - 1, -1, -1):
+        re, im = _get(x, k)
+        for entry in range(starts[k + 1] - 1, starts[k] - 1, -1):
+            (a, b, c, d), (p, q) = _block(lu, upper + entry), _get(x, later[entry])
+            re, im = re - (a * p + b * q), im - (c * p + d * q)
+        _set(x, k, re, im)
+
+
+@inlined
+def _mismatch(
+    balance: Balance, taps: Entries, group: int, x: Reals, active: Indices, power: Reals, f: Reals
+) -> None:
+    """f = F(V₀ + x), where the `active` branches have the nominal `power`."""
+    origin, count = balance.origin, taps.values.shape[1] // WIDTH
+    for k, drawn in enumerate(balance.drawn):
+        re, im = _row_times(balance.admittance, k, x)
+        _set(f, k, re + drawn.real, im + drawn.imag)
+    for k, place in enumerate(taps.place):
+        node, part = divmod(taps.column[k], 2)
+        volts = _load(x, taps.column[k]) + (origin[node].imag if part else origin[node].real)
+        store(f, place, _load(f, place) + _load(taps.values, k * count + group) * volts)
+    sensing = balance.sensing
+    for k, branch in enumerate(active):
+        re, im = _row_times(sensing, branch, x)
+        for entry in range(sensing.starts[branch], sensing.starts[branch + 1]):
+            seen = sensing.values[entry] * origin[sensing.columns[entry]]
+            re, im = re + seen.real, im + seen.imag
+        squared = re * re + im * im + 1e-60
+        by_p, by_q = _law(balance, branch, sqrt(squared) * (1 / balance.base_v[branch]))
+        (p, q), over = _get(power, k), 1.0 / squared
+        p, q = p * by_p * over, q * by_q * over
+        re, im = p * re + q * im, p * im - q * re  # i = conj(S/w)
+        for end, sign in enumerate((-1.0, 1.0)):
+            p, q = _get(f, balance.ends[branch, end])
+            _set(f, balance.ends[branch, end], p + sign * re, q + sign * im)
+
+
+@inlined
+def _law(balance: Balance, branch: int, v: Any) -> Any:
+    """The twin of `Laws.__call__`, for the values alone."""
+    region = f = g = _fill(0.0)
+    for k in range(3):
+        region += if_above(v, balance.edges[branch, k], 1.0, 0.0)
+    for k in range(int(-largest(0.0 - region)), int(largest(region)) + 1):
+        terms, at = balance.terms, (branch, k)
+        own_f = terms[(*at, 0, 0)] + v * (terms[(*at, 0, 1)] + v * terms[(*at, 0, 2)])
+        own_g = terms[(*at, 1, 0)] + v * (terms[(*at, 1, 1)] + v * terms[(*at, 1, 2)])
+        if terms[(*at, 0, 3)] or terms[(*at, 1, 3)]:
+            log = _log(v)
+            own_f += terms[(*at, 0, 3)] * _exp(balance.exponent[branch, 0] * log)
+            own_g += terms[(*at, 1, 3)] * _exp(balance.exponent[branch, 1] * log)
+        if k and balance.cutoff[branch] > 0:
+            fade = 1.0 / (1.0 + _exp(2 * CUTOFF_STEEPNESS * (balance.cutoff[branch] - v)))
+            own_f, own_g = own_f * fade, own_g * fade
+        f, g = if_above(region, k - 0.5, own_f, f), if_above(region, k - 0.5, own_g, g)
+    return f, g
+
+
+@inlined
+def _log(v: Any) -> Any:
+    """By the series of atanh, at the 16th root of v. It is exact from 0.001 to 1000."""
+    root = sqrt(sqrt(sqrt(sqrt(v))))
+    z = (root - 1.0) / (root + 1.0)
+    total = _fill(0.0)
+    for k in range(19, 0, -2):
+        total = total * (z * z) + 1 / k
+    return 32.0 * z * total
+
+
+@inlined
+def _exp(y: Any) -> Any:
+    """By the series at y/64, squared six times. Beyond ±40 it stays as it is there."""
+    small = if_above(y, 40.0, 40.0, if_above(y, -40.0, y, -40.0)) * (1 / 64)
+    total = _fill(1.0)
+    for k in range(11, 0, -1):
+        total = total * (small * (1 / k)) + 1.0
+    for _ in range(6):
+        total *= total
+    return total
+
+
+@inlined
+def _length(per_volt: Reals, step: Reals) -> Any:
+    """The largest change in any voltage, in pu, or NaN if any is."""
+    most = total = _fill(0.0)
+    for k, scale in enumerate(per_volt):
+        re, im = _get(step, k)
+        squared = (re * re + im * im) * (scale * scale)
+        most, total = if_above(squared, most, squared, most), total + squared
+    return sqrt(most) + 0.0 * total
+
+
+@inlined
+def _row_times(matrix: Rows, row: int, x: Reals) -> Any:
+    re = im = _fill(0.0)
+    for entry in range(matrix.starts[row], matrix.starts[row + 1]):
+        value, (p, q) = matrix.values[entry], _get(x, matrix.columns[entry])
+        re, im = re + (value.real * p - value.imag * q), im + (value.real * q + value.imag * p)
+    return re, im
+
+
+@inlined
+def _block(lu: Reals, slot: int) -> Any:
+    """A block of factors, which are shared by all lanes if the array is flat."""
+    k = 4 * slot
+    if lu.ndim == 1:
+        return lu[k], lu[k + 1], lu[k + 2], lu[k + 3]
+    return _load(lu, k), _load(lu, k + 1), _load(lu, k + 2), _load(lu, k + 3)
+
+
+@inlined
+def _put(lu: Reals, slot: int, block: Any) -> None:
+    _set(lu, 2 * slot, block[0], block[1])
+    _set(lu, 2 * slot + 1, block[2], block[3])
+
+
+@inlined
+def _product(left: Any, right: Any) -> Any:
+    (a, b, c, d), (p, q, r, s) = left, right
+    return a * p + b * r, a * q + b * s, c * p + d * r, c * q + d * s
+
+
+@inlined
+def _phasors(array: Complexes, k: int) -> Any:
+    a, b = _get(array, k)
+    return _real(a, b), _imag(a, b)
+
+
+@inlined
+def _get(array: np.ndarray, k: int) -> Any:
+    return _load(array, 2 * k), _load(array, 2 * k + 1)
+
+
+@inlined
+def _set(array: np.ndarray, k: int, first: Any, second: Any) -> None:
+    store(array, 2 * k, first)
+    store(array, 2 * k + 1, second)
