@@ -13,6 +13,10 @@ from dsstools.io.layout import Layouts
 from dsstools.io.matrices import estimated_size, matrix_files, working_memory
 
 _ASK_FOR_LESS = "Ask for fewer columns with --inject or fewer rows with --observe"
+_OR_EXPORT = (
+    f"{_ASK_FOR_LESS} (inject= and observe= in Python),\n"
+    "or export with --format csv or parquet, which are written block by block"
+)
 # Asking the system takes longer than a small job does.
 _TRIVIAL_BYTES = 16 * 2**20
 # For cgroups v2 and v1: the mount, the limit, the use, and the cache that can be given back.
@@ -36,29 +40,35 @@ def human_size(nbytes: float) -> str:
     return f"{nbytes:.3g} TB" if nbytes < 999.5 else f"{nbytes:,.0f} TB"
 
 
-def require_space(path: str | PathLike[str], format: str, layouts: Layouts) -> None:
+def require_space(
+    path: str | PathLike[str],
+    format: str,
+    layouts: Layouts,
+    *,
+    more_bytes: int = 0,
+    advice: str = _ASK_FOR_LESS,
+) -> None:
     """Raise `InputError` unless the matrices can be computed in blocks and saved to a folder."""
     matrix_files(format, layouts)
     folder = Path(path).absolute()
     existing = next(place for place in (folder, *folder.parents) if place.exists())
-    needed, free = estimated_size(format, layouts), shutil.disk_usage(existing).free
+    needed, free = estimated_size(format, layouts) + more_bytes, shutil.disk_usage(existing).free
     if needed > free:
-        smaller = human_size(estimated_size("parquet", layouts))
+        smaller = human_size(estimated_size("parquet", layouts) + more_bytes)
         other = f", or use --format parquet ({smaller})" if format == "csv" else ""
         raise InputError(
             f"The result needs about {human_size(needed)} of disk, and {folder} has "
-            f"{human_size(free)} free.\n{_ASK_FOR_LESS}{other}."
+            f"{human_size(free)} free.\n{advice}{other}."
         )
     require_memory(working_memory(format, layouts))
 
 
-def require_memory(nbytes: int) -> None:
+def require_memory(nbytes: int, advice: str = _OR_EXPORT) -> None:
     """Raise `InputError` unless this many more bytes fit in memory."""
     if nbytes > _TRIVIAL_BYTES and nbytes > (free := available_memory()):
         raise InputError(
             f"The result needs about {human_size(nbytes)} of memory, and {human_size(free)} is "
-            f"available.\n{_ASK_FOR_LESS} (inject= and observe= in Python),\n"
-            "or export with --format csv or parquet, which are written block by block."
+            f"available.\n{advice}."
         )
 
 

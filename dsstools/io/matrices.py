@@ -138,12 +138,12 @@ def _pieces(
             yield name, filled[name], np.empty((rows - filled[name], 0))
 
 
-def read_matrices(path: str | PathLike[str]) -> dict[str, pd.DataFrame]:
-    """Every matrix of the result in a folder, by name."""
+def read_matrices(path: str | PathLike[str], *names: str) -> dict[str, pd.DataFrame]:
+    """The named matrices of the result in a folder, or every one."""
     folder, manifest = Path(path), read_manifest(path)
     with reading(folder / MANIFEST):
         entries = manifest["contents"]["matrices"]
-        return {name: _read_matrix(folder, name, entry) for name, entry in entries.items()}
+        return {name: _read_matrix(folder, name, entries[name]) for name in names or entries}
 
 
 def _read_matrix(folder: Path, name: str, entry: Mapping[str, Any]) -> pd.DataFrame:

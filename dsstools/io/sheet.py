@@ -5,7 +5,7 @@ import io
 import os
 import re
 import unicodedata
-from collections.abc import Sequence
+from collections.abc import Callable, Container, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TypeAlias
@@ -23,6 +23,11 @@ Table: TypeAlias = str | os.PathLike[str] | pd.DataFrame
 
 _DELIMITERS = ",;\t|"
 _MOST_TITLE_ROWS = 100
+_ROW_LABELS = {
+    "",
+    "indexlevel0",
+    *["scenario", "case", "run", "index", "step", "hour", "time", "timestamp", "date", "datetime"],
+}
 
 
 @dataclass(frozen=True)
@@ -97,6 +102,58 @@ def read_sheet(
     return Sheet(name, cells.reindex(columns=[*columns, *optional], fill_value=""))
 
 
+def read_wide(path: str | os.PathLike[str], what: str, known: Container[str]) -> pd.DataFrame:
+    """A table of numbers in CSV or Parquet, whose header has some of the `known` names.
+
+    Its first column labels the rows if it has no title, or one such as `scenario` or `time`.
+    """
+    name = os.fspath(path)
+    if name.lower().endswith((".parquet", ".pq")):
+        cells = _parquet(name, what)
+    else:
+        lines, header, at, mark = _header(
+            name, _decode(name, what), lambda row: _is_header(row, known)
+        )
+        cells = _cells(name, lines, header, at, mark).iloc[:, : len(header)].fillna("")
+        cells = cells.set_axis([unescape(as_text(title)) for title in header], axis=1)
+        blank, first = cells.eq(""), cells.iloc[:, 0] if header else pd.Series(dtype=str)
+        kept = ~blank.all(axis=1) & ~first.str.startswith("#")
+        cells = cells.loc[kept, (cells.columns != "") | ~blank.all().to_numpy()]
+    if cells.empty:
+        raise InputError(f"{name} holds no {what}")
+    if cells.columns.has_duplicates:
+        raise InputError(
+            f"{name} has more than one column {listing(cells.columns[cells.columns.duplicated()])}"
+        )
+    labels = [t for t in cells.columns if _key(t) in _ROW_LABELS and t.lower() not in known][:1]
+    names = [title for title in cells.columns if title not in labels]
+    sheet, index = Sheet(name, cells), pd.RangeIndex(len(cells))
+    values = sheet.numbers(*names).T
+    for row, column in np.argwhere(~np.isfinite(values))[:1]:
+        raise sheet.refuse(row, f"there is no number for {names[column]}")
+    for title in labels:
+        index = pd.Index([unescape(as_text(cell)) for cell in cells[title]], name=title or None)
+        if all(re.fullmatch(r"0|[1-9][0-9]{0,17}", label) for label in index):
+            index = index.astype(np.int64)
+    return pd.DataFrame(values, index, names, copy=False)
+
+
+def _is_header(row: list[str], known: Container[str]) -> bool:
+    """Numbers may be names too, so the first row with any known name must win."""
+    return any(cell.strip().lower() in known for cell in row)
+
+
+def _parquet(name: str, what: str) -> pd.DataFrame:
+    import polars as pl
+
+    try:
+        frame = pl.read_parquet(note_input(Path(name)), glob=False)
+    except (OSError, pl.exceptions.PolarsError) as error:
+        raise InputError(f"the {what} in {name} cannot be read: {error}") from error
+    columns = {column.name: column.to_numpy() for column in frame}
+    return pd.DataFrame(columns, pd.RangeIndex(1, frame.height + 1))
+
+
 def _key(title: str) -> str:
     return re.sub(r"[\W_]|over", "", title.lower())
 
@@ -113,18 +170,34 @@ def _decode(name: str, what: str) -> str:
 
 def _split(name: str, text: str, columns: Sequence[str]) -> tuple[list[str], pd.DataFrame]:
     """The header, which is the row that names most columns, and the cells below it."""
+    wanted = set(map(_key, columns))
+    lines, header, at, mark = _header(name, text, lambda row: len(wanted & set(map(_key, row))))
+    if not wanted <= set(map(_key, header)):
+        return header, pd.DataFrame()
+    return header, _cells(name, lines, header, at, mark)
+
+
+def _header(
+    name: str, text: str, score: Callable[[list[str]], int]
+) -> tuple[list[str], list[str], int, str]:
+    """The lines; and the cells, the place and the separator of the first with the best score."""
     text = text.replace("\ufeff", "").replace("\r\r\n", "\n").rstrip("\x1a\0")
     lines = text.replace("\r\n", "\n").replace("\r", "\n").split("\n")
-    wanted = set(map(_key, columns))
     try:
         options = [
             (next(csv.reader([line], delimiter=mark, skipinitialspace=True)), at, mark)
             for at, line in enumerate(lines[:_MOST_TITLE_ROWS])
             for mark in _DELIMITERS
+            if mark == "," or mark in line
         ]
-        header, at, mark = max(options, key=lambda option: len(wanted & set(map(_key, option[0]))))
-        if not wanted <= set(map(_key, header)):
-            return header, pd.DataFrame()
+    except csv.Error as error:
+        raise InputError(f"{name} cannot be read as CSV: {error}") from error
+    return lines, *max(options, key=lambda option: score(option[0]))
+
+
+def _cells(name: str, lines: list[str], header: list[str], at: int, mark: str) -> pd.DataFrame:
+    """The cells below a header."""
+    try:
         cells = pd.read_csv(
             io.StringIO("\n".join(lines[at:])),
             sep=mark,
@@ -143,7 +216,7 @@ def _split(name: str, text: str, columns: Sequence[str]) -> tuple[list[str], pd.
             f"{name}, row {beyond.idxmax()}: there are more cells than the header names.\n"
             f"Put quotes round a name or a number that holds '{mark}'."
         )
-    return header, cells
+    return cells
 
 
 def _without_filler(cells: pd.DataFrame) -> pd.DataFrame:

@@ -91,15 +91,15 @@ class OperatingPoint:
 
 def freeze(network: Network, point: OperatingPoint) -> tuple[Network, OperatingPoint]:
     """The same state with inverters and PV buses held at their present P and Q."""
-    power = point.power.copy()
+    power = point.power.copy(order="K")
     kept = []
     for response in network.responses:
         if isinstance(response, Inverters):
             reading = response.monitors.read(point.voltage)
-            power[response.device] = response.power(reading, point.power[response.device])
+            power[..., response.device] = response.power(reading, power[..., response.device])
         else:
             kept.append(response)
-    held = power[network.pv_buses.device].imag
+    held = power[..., network.pv_buses.device].imag
     pv_buses = replace(network.pv_buses, lowest_var=held, highest_var=held)
     frozen = OperatingPoint(point.voltage, power, np.zeros_like(point.regulating))
     return replace(network, responses=tuple(kept), pv_buses=pv_buses, amp_limits=None), frozen

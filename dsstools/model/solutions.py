@@ -17,7 +17,7 @@ from dsstools.model.algebra import (
     times,
     widely_linear,
 )
-from dsstools.model.elements import Windings
+from dsstools.model.elements import Taps, Windings
 from dsstools.model.equations import Equations
 from dsstools.model.network import OperatingPoint
 
@@ -58,10 +58,30 @@ class Solutions(Equations):
         ratio[:, self.taps] = self.ratio
         return ratio
 
+    @property
+    def own_taps(self) -> Taps:
+        """The ratios and ranges of `taps` alone, in their own numbering."""
+        every = self.network.taps
+        ranges = {name: getattr(every, name)[self.taps] for name in ("lowest", "highest", "step")}
+        return replace(every, ratio=self.ratio, **ranges)
+
+    def tap_places(self, taps: Indices) -> Indices:
+        """Where some of the network's taps are in `taps`."""
+        return np.nonzero(taps[:, None] == self.taps)[1]
+
     @cached_property
     def conductor_currents(self) -> Complexes:
         """Scenarios × conductors."""
         return self.currents(np.arange(len(self.network.elements.emf)))
+
+    def positions(self, taps: Indices) -> Reals:
+        """Scenarios × some taps: the steps above the middle of the range, or NaN if unsolved."""
+        every = self.own_taps.position
+        positions = np.tile(self.network.taps.position[taps], (len(self), 1))
+        own, theirs = np.nonzero(taps[:, None] == self.taps)
+        positions[:, own] = every[:, theirs]
+        positions[~self.converged] = np.nan
+        return positions
 
     def currents(self, conductors: Indices) -> Complexes:
         """The current into some conductors: scenarios × those."""
@@ -83,8 +103,9 @@ class Solutions(Equations):
         seen = real_form(selector(elements.conductors.node[windings.column], self.network.size))
         return into @ (widely_linear(gained, np.zeros_like(gained)) @ seen)
 
-    def take(self, kept: Indices) -> "Solutions":
+    def take(self, kept: Indices | Flags) -> "Solutions":
         """A copy of some of the scenarios."""
+        kept = np.arange(len(self))[kept]
         *point, ratio, is_turned = (each.T.take(kept, axis=1).T for each in self._arrays)
         return replace(self, point=OperatingPoint(*point), ratio=ratio, is_turned=is_turned)
 

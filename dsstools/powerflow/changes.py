@@ -9,7 +9,8 @@ import pandas as pd
 from dsstools.errors import InputError, listing
 from dsstools.feeder.feeder import Feeder
 from dsstools.feeder.names import by_name, device_places, tap_places
-from dsstools.model.algebra import Complexes, Flags
+from dsstools.model.algebra import Complexes, Flags, Indices, Reals
+from dsstools.model.elements import Taps
 from dsstools.model.inverters import Inverters
 from dsstools.model.network import Network
 
@@ -20,41 +21,57 @@ _LOADS, _DERS = ("load", "indmach012"), ("generator", "pvsystem", "storage")
 
 def changed_power(feeder: Feeder, load_scale: float, **amounts: Amounts) -> Complexes:
     """The power asked of each device, after `load_kw`, `load_kvar`, `der_kw` and `der_kvar`."""
-    network, names = feeder.network, feeder.network.devices.names
-    power = feeder.point.power.copy()
+    network, power = feeder.network, feeder.point.power.copy()
     if load_scale != 1:
-        power[[name.startswith("load.") for name in names]] *= load_scale
+        power[scaled_loads(network)] *= load_scale
     for option, given in amounts.items():
-        if given is None:
-            continue
-        kinds, sign = (_LOADS, -1) if option.startswith("load") else (_DERS, 1)
-        place = device_places(names, kinds)
-        index, values = by_name(option, given, place, " or ".join(kinds))
-        if option.endswith("kw"):
-            power.real[index] = sign * 1000 * values
-        elif (refused := index[_sets_own_vars(network)[index]]).size:
-            raise InputError(
-                f"{option}: the vars of {listing(names[refused])} follow from a control or from "
-                "a machine's slip, and cannot be set"
-            )
-        else:
-            power.imag[index] = sign * 1000 * values
+        if given is not None:
+            index, values = by_name(option, given, *settable(network, option))
+            set_powers(network, power, option, index, values)
     return power
+
+
+def scaled_loads(network: Network) -> Indices:
+    """The devices that `load_scale` multiplies."""
+    return np.flatnonzero([name.startswith("load.") for name in network.devices.names])
+
+
+def settable(network: Network, option: str) -> tuple[dict[str, int], str]:
+    """The devices that an option such as `load_kw` may name, and what to call them."""
+    kinds = _LOADS if option.startswith("load") else _DERS
+    return device_places(network.devices.names, kinds), " or ".join(kinds)
+
+
+def set_powers(
+    network: Network, power: Complexes, option: str, index: Indices, values: Reals
+) -> None:
+    """Give some devices the kW or kvar of an option such as `load_kw`, in each scenario."""
+    if option.endswith("kvar") and (refused := index[_sets_own_vars(network)[index]]).size:
+        raise InputError(
+            f"{option}: the vars of {listing(network.devices.names[refused])} follow from a "
+            "control or from a machine's slip, and cannot be set"
+        )
+    part = power.real if option.endswith("kw") else power.imag
+    part[..., index] = (-1000 if option.startswith("load") else 1000) * values
 
 
 def changed_taps(network: Network, positions: Amounts) -> Network:
     """The network with the named taps at positions in steps from the middle of their range."""
     if positions is None:
         return network
-    taps = network.taps
     index, steps = by_name("taps", positions, tap_places(network), "transformer")
+    ratio = network.taps.ratio.copy()
+    ratio[index] = tap_ratios(network.taps, index, steps)
+    return network.with_taps(ratio)
+
+
+def tap_ratios(taps: Taps, index: Indices, steps: Reals) -> Reals:
+    """The ratios of some taps at positions, in each scenario. Refuses one that is out of range."""
     reach = (taps.highest - taps.lowest) / (2 * taps.step)
-    if (beyond := index[np.abs(steps) > reach[index] + 1e-9]).size:
+    if (beyond := index[np.atleast_2d(np.abs(steps) > reach[index] + 1e-9).any(axis=0)]).size:
         ranges = (f"{taps.labels[k]} has ±{reach[k]:g}" for k in beyond)
         raise InputError(f"taps: a position is out of range. In steps, {listing(ranges)}")
-    ratio = taps.ratio.copy()
-    ratio[index] = (taps.lowest + taps.highest)[index] / 2 + steps * taps.step[index]
-    return network.with_taps(ratio)
+    return (taps.lowest + taps.highest)[index] / 2 + steps * taps.step[index]
 
 
 def given_voltages(feeder: Feeder, table: Any) -> Complexes:

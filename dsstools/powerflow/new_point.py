@@ -5,10 +5,14 @@ from dataclasses import replace
 from numbers import Integral, Real
 from typing import Any
 
+import numpy as np
+
 from dsstools.errors import InputError, WarningText, about, require_one_of, warn
 from dsstools.feeder.feeder import Feeder, require_feeder
 from dsstools.feeder.findings import point_warnings
+from dsstools.model.algebra import Complexes
 from dsstools.model.equations import Equations
+from dsstools.model.network import Network
 from dsstools.model.newton import Solution
 
 AGREEMENT_PU = 1e-6
@@ -27,14 +31,11 @@ def check_options(feeder: Any, regulators: Any, tolerance: Any, max_iterations: 
 
 def solution_warnings(solution: Solution, regulators: str, tolerance: float) -> list[WarningText]:
     """What the user should know of how a solution was found."""
-    controls, warnings = solution.equations.network.regulators, []
+    warnings = []
     if solution.error_pu > max(tolerance, AGREEMENT_PU / 10):
         words = f"round-off limits the voltages to about {solution.error_pu:.0e} pu"
         warnings.append(WarningText("voltage-round-off", words))
-    if regulators == "control":
-        locked = controls.names[controls.most_steps == 0]
-        warnings += about(locked, "regulator-locked", "held, by ControlMode=Off or MaxTapChange=0")
-    return warnings
+    return warnings + _locked(solution.equations.network, regulators)
 
 
 def at_new_point(
@@ -49,8 +50,7 @@ def at_new_point(
     network, point = equations.network, equations.point
     here = [*warnings, *point_warnings(network, point)]
     if not keeps_script:
-        words = "the capacitors stay as the script's solve left them"
-        here += about(network.regulators.capacitor_controls, "capacitors-held", words)
+        here += _held_capacitors(network)
     known = {text.code for text in feeder.warnings}
     warn(text for text in here if text.code not in known)
     lasting = [text for text in feeder.warnings if text not in feeder.point_warnings]
@@ -63,3 +63,34 @@ def at_new_point(
         conditions=feeder.conditions | conditions,
         script=feeder.script if keeps_script else None,
     )
+
+
+def stale_control_warnings(feeder: Feeder, power: Complexes) -> list[WarningText]:
+    """Name the inverters whose control was read for other watts than they now have."""
+    power = power[: len(feeder.point.power)]
+    network, before = feeder.network, feeder.point.power.real
+    names, pv_buses = network.devices.names, network.pv_buses.device
+    stale = [k for k in pv_buses if power[k].real != before[k] and "generator." not in names[k]]
+    for units in network.responses:
+        turned = np.sign(power.real[units.device]) != np.sign(before[units.device])
+        stale += [k for k in units.device[turned] if names[k].startswith("storage.")]
+    what = "the control keeps the curve and var limits that it had at the script's kW"
+    return about(names[stale], "stale-control", what)
+
+
+def held_control_warnings(feeder: Feeder, regulators: str, *powers: Complexes) -> list[WarningText]:
+    """The controls that do not act as in OpenDSS, at some new powers."""
+    stale = [text for power in powers for text in stale_control_warnings(feeder, power)]
+    return [*stale[:1], *_held_capacitors(feeder.network), *_locked(feeder.network, regulators)]
+
+
+def _held_capacitors(network: Network) -> list[WarningText]:
+    words = "the capacitors stay as the script's solve left them"
+    return about(network.regulators.capacitor_controls, "capacitors-held", words)
+
+
+def _locked(network: Network, regulators: str) -> list[WarningText]:
+    locked = network.regulators.names[
+        (network.regulators.most_steps == 0) & (regulators == "control")
+    ]
+    return about(locked, "regulator-locked", "held, by ControlMode=Off or MaxTapChange=0")

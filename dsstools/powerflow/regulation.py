@@ -15,8 +15,6 @@ from dsstools.model.newton import Solution, solve
 from dsstools.model.regulators import Demand, Regulators
 from dsstools.model.solutions import Solutions
 
-_RANGE = ("lowest", "highest", "step")
-
 
 class _Moves(NamedTuple):
     """The regulators after those whose turn it is have acted."""
@@ -66,21 +64,19 @@ def regulate(solution: Solution, tolerance: float, max_iterations: int) -> Solut
 
 def regulate_many(state: Solutions, solve_all: Callable[[Solutions], None]) -> None:
     """`regulate` for solved scenarios, in place. One whose regulators hunt has no solution."""
-    regulators, taps = state.network.regulators, state.network.taps
+    regulators = state.network.regulators
     # Work with the few taps and currents that matter, in their own numbering.
     wires = np.setdiff1d(regulators.conductors, GROUND)
     places = np.where(
         regulators.conductors == GROUND, GROUND, wires.searchsorted(regulators.conductors)
     )
-    tap = np.argsort(state.taps)[np.sort(state.taps).searchsorted(regulators.tap)]
-    regulators = replace(regulators, conductors=places, tap=tap)
-    taps = replace(taps, **{name: getattr(taps, name)[state.taps] for name in _RANGE})
+    regulators = replace(regulators, conductors=places, tap=state.tap_places(regulators.tap))
     waiting, now = np.arange(len(state)), replace(state)
     due, visited = np.full(state.is_turned.shape, np.inf), np.zeros((len(state), 0))
     # A tap's position counts with a random weight, so that one number stands for them all.
     weights = np.random.default_rng(0).random(len(state.taps) + len(regulators.names))
     while waiting.size:
-        own, turned = replace(taps, ratio=now.ratio), replace(regulators, is_turned=now.is_turned)
+        own, turned = now.own_taps, replace(regulators, is_turned=now.is_turned)
         moves = _next_moves(own, turned, turned.demand(own, now.voltage, now.currents(wires)), due)
         mark = (np.hstack([own.position, now.is_turned]) * weights).sum(axis=1, keepdims=True)
         acts = moves.acting.any(axis=1) & now.converged

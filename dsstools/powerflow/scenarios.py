@@ -23,7 +23,7 @@ from dsstools.model.solutions import Solutions
 from dsstools.model.stack import Stack
 from dsstools.model.steps import share_vars
 from dsstools.parallel import run_threads, thread_limit
-from dsstools.powerflow.border import Border, Side
+from dsstools.powerflow.border import Border, Slopes
 from dsstools.powerflow.regulation import regulate_many
 
 if TYPE_CHECKING:
@@ -102,7 +102,7 @@ class ScenarioSolver:
 
         `width` is how many numbers it holds for a scenario, where that is more than the nodes.
         """
-        self._choose_kernel(count)
+        self.expect(count)
         size = min(_BLOCK_NODES // max(self.network.size, width // 8), _MOST_BLOCK)
         size = max(size - size % _LEAST_BLOCK, _LEAST_BLOCK)
         firsts = list(range(0, count, size))[::-1]
@@ -122,7 +122,7 @@ class ScenarioSolver:
         self._solve(state := self._unsolved(power, ratio, None))
         return replace(state)
 
-    def derivatives(self, state: Solutions, outputs: Side, inputs: Side) -> Reals:
+    def derivatives(self, state: Solutions, outputs: Slopes, inputs: Slopes) -> Reals:
         """Scenarios × outputs × inputs, with PV buses and ideal regulators responding.
 
         The taps of `.ideal` follow the outputs as more rows, in steps.
@@ -131,7 +131,7 @@ class ScenarioSolver:
             return self._held_derivatives(state, outputs, inputs)
         errors, unknowns, own = self._border.derivatives(state)
         rows, columns = outputs.size, inputs.size
-        both = Side.piled([outputs, errors]), Side.piled([inputs, unknowns])
+        both = Slopes.piled([outputs, errors]), Slopes.piled([inputs, unknowns])
         whole = self._held_derivatives(state, *both)
         own.add_to(corner := whole[:, rows:, columns:])
         free = self._border.responds(state)[:, :, None] & state.converged[:, None, None]
@@ -141,10 +141,10 @@ class ScenarioSolver:
         taps = response[:, len(self.network.pv_buses.device) :]
         return np.concatenate([moved, taps], axis=1) if self.ideal else moved
 
-    def _choose_kernel(self, count: int) -> None:
-        """Load the kernel once going without it has cost as much as loading it does."""
+    def expect(self, count: int) -> None:
+        """Load the kernel, if going without it for so many more scenarios would cost as much."""
         global _careful_seconds  # A race between threads can only delay the switch.
-        if self._compiled:
+        if self._compiled or self.network.amp_limits is not None:  # Those take several rounds.
             return
         seconds = _CAREFUL_SECONDS + _CAREFUL_SECONDS_PER_NODE * self.network.size
         _careful_seconds += count * seconds * (1 if self._regulators == "hold" else 4)
@@ -245,7 +245,7 @@ class ScenarioSolver:
                 state.voltage[k], state.point.power[k] = point.voltage, point.power
                 state.point.regulating[k] = point.regulating
 
-    def _held_derivatives(self, state: Solutions, outputs: Side, inputs: Side) -> Reals:
+    def _held_derivatives(self, state: Solutions, outputs: Slopes, inputs: Slopes) -> Reals:
         """C·J⁻¹·B + D, where J has no border. It is NaN in a scenario with no solution."""
         elements, c, b = self.network.elements, outputs.nodes, inputs.nodes.T
         if outputs.conductors.row.size:

@@ -8,14 +8,18 @@ import pandas as pd
 from dsstools.errors import InputError, WarningText, about
 from dsstools.feeder.feeder import Feeder
 from dsstools.feeder.names import as_number
-from dsstools.model.algebra import Complexes
 from dsstools.model.equations import Equations
 from dsstools.model.network import Network, OperatingPoint
 from dsstools.model.newton import describe_mismatch, solve
 from dsstools.model.steps import Stepper
 from dsstools.powerflow import changes
 from dsstools.powerflow.changes import Amounts
-from dsstools.powerflow.new_point import at_new_point, check_options, solution_warnings
+from dsstools.powerflow.new_point import (
+    at_new_point,
+    check_options,
+    solution_warnings,
+    stale_control_warnings,
+)
 from dsstools.powerflow.regulation import regulate, restless
 
 _FAR_PU = 1e-3
@@ -84,7 +88,7 @@ def update(
     return at_new_point(
         feeder,
         equations,
-        [*warnings, *_dispatch_warnings(feeder, power)],
+        [*warnings, *stale_control_warnings(feeder, power)],
         voltages="load flow" if voltages is None else "given",
         load_multiplier=feeder.conditions["load_multiplier"] * scale,
     )
@@ -105,15 +109,3 @@ def _estimated(network: Network, point: OperatingPoint) -> tuple[Equations, list
         "currents, flows and losses, suffer most"
     )
     return equations, [WarningText("not-a-solution", words)]
-
-
-def _dispatch_warnings(feeder: Feeder, power: Complexes) -> list[WarningText]:
-    """Name the inverters whose control was read for other watts than they now have."""
-    network, before = feeder.network, feeder.point.power.real
-    names, pv_buses = network.devices.names, network.pv_buses.device
-    stale = [k for k in pv_buses if power[k].real != before[k] and "generator." not in names[k]]
-    for units in network.responses:
-        turned = np.sign(power.real[units.device]) != np.sign(before[units.device])
-        stale += [k for k in units.device[turned] if names[k].startswith("storage.")]
-    what = "the control keeps the curve and var limits that it had at the script's kW"
-    return about(names[stale], "stale-control", what)

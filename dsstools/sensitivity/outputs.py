@@ -1,6 +1,7 @@
 """The outputs. Each is one C: a new one is a function here and a line in `OUTPUTS`.
 
-The equations may be those of many scenarios, whose axis then comes first.
+The equations may be those of many scenarios, whose axis then comes first. Without `slopes`, a
+function gives the value alone.
 """
 
 from functools import partial
@@ -27,23 +28,27 @@ ZERO_PU = 1e-8
 _ROUND_OFF = 2e-14
 
 
-def magnitude(equations: Equations, sites: Sites) -> Rows:
+def magnitude(equations: Equations, sites: Sites, *, slopes: bool = True) -> Rows:
     """d|u| = Re(conj(u)·du)/|u|, for the voltage u from one node to ground or to another."""
     across = sites.across(equations.network.size)
     u = times(across, equations.point.voltage)
+    if not slopes:
+        return Rows(np.abs(u))
     zero = np.abs(u) < ZERO_PU * _base_v(equations.network, sites)
     return Rows(np.abs(u), along(unit(u), across), undefined=zero)
 
 
-def angle(equations: Equations, sites: Sites) -> Rows:
+def angle(equations: Equations, sites: Sites, *, slopes: bool = True) -> Rows:
     """dθ = Im(dV/V)."""
     v = equations.point.voltage[..., sites.index]
+    if not slopes:
+        return Rows(np.angle(v))
     zero = np.abs(v) < ZERO_PU * _base_v(equations.network, sites)
     slope = along(1j / np.conj(v) * ~zero, sites.across(equations.network.size))
     return Rows(np.angle(v), slope, undefined=zero)
 
 
-def unbalance(equations: Equations, sites: Sites) -> Rows:
+def unbalance(equations: Equations, sites: Sites, *, slopes: bool = True) -> Rows:
     """r = |V₂|/|V₁|, so dr = (d|V₂| − r·d|V₁|)/|V₁|."""
     size, turn = equations.network.size, np.exp(2j * np.pi / 3)
     a, b, c = (selector(phase, size) for phase in sites.nodes.T)
@@ -52,42 +57,48 @@ def unbalance(equations: Equations, sites: Sites) -> Rows:
     zero = np.minimum(np.abs(v1), np.abs(v2)) < ZERO_PU * _base_v(equations.network, sites)
     over_v1 = 1 / np.where(v1 != 0, np.abs(v1), np.inf)
     ratio = np.abs(v2) * over_v1
+    if not slopes:
+        return Rows(ratio)
     slope = along(unit(v2) * over_v1, negative) - along(unit(v1) * ratio * over_v1, positive)
     return Rows(ratio, slope, undefined=zero)
 
 
-def current(equations: Equations, sites: Sites) -> Rows:
+def current(equations: Equations, sites: Sites, *, slopes: bool = True) -> Rows:
     """d|I| = Re(conj(I)·dI)/|I|."""
     picked = leads(equations.network, sites)
     i = times(picked, equations.conductor_currents)
+    if not slopes:
+        return Rows(np.abs(i))
     zero = np.abs(i) <= _current_noise(equations)[sites.index]
     return Rows(np.abs(i), by_current=along(unit(i), picked), undefined=zero)
 
 
-def flow(equations: Equations, sites: Sites, *, part: complex) -> Rows:
+def flow(equations: Equations, sites: Sites, *, part: complex, slopes: bool = True) -> Rows:
     """The power into each conductor."""
-    return _power(equations, leads(equations.network, sites), part)
+    return _power(equations, leads(equations.network, sites), part, slopes)
 
 
-def source_power(equations: Equations, sites: Sites, *, part: complex) -> Rows:
+def source_power(equations: Equations, sites: Sites, *, part: complex, slopes: bool = True) -> Rows:
     """The power that each source delivers at its terminals."""
     elements = equations.network.elements
     owner = selector(elements.conductors.element, len(elements.names))
-    return _power(equations, -owner.T.tocsr()[sites.index], part)
+    return _power(equations, -owner.T.tocsr()[sites.index], part, slopes)
 
 
-def loss(equations: Equations, sites: Sites) -> Rows:
+def loss(equations: Equations, sites: Sites, *, slopes: bool = True) -> Rows:
     """The power into all series elements, which is what OpenDSS calls the circuit's losses."""
     elements = equations.network.elements
     counted = elements.in_series[elements.conductors.element]
-    return _power(equations, sparse.csr_array(counted[None].astype(float)), 1)
+    return _power(equations, sparse.csr_array(counted[None].astype(float)), 1, slopes)
 
 
-def _power(equations: Equations, gather: sparse.csr_array, part: complex) -> Rows:
+def _power(equations: Equations, gather: sparse.csr_array, part: complex, slopes: bool) -> Rows:
     """Sums of Re(conj(part)·V·conj(I)) over conductors: P for `part` 1, and Q for j."""
     incidence = equations.network.elements.incidence
     v, i = times(incidence, equations.point.voltage), equations.conductor_currents
     value = times(gather, (v * np.conj(part * i)).real)
+    if not slopes:
+        return Rows(value)
     return Rows(value, gather @ along(part * i, incidence), gather @ along(np.conj(part) * v))
 
 

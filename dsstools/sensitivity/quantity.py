@@ -9,7 +9,6 @@ from scipy import sparse
 from dsstools.errors import InputError
 from dsstools.feeder.names import listed
 from dsstools.model.algebra import Flags, Reals
-from dsstools.model.equations import Equations
 from dsstools.model.network import Network, OperatingPoint
 from dsstools.sensitivity.sites import Sites
 
@@ -49,7 +48,7 @@ class Quantity(Generic[Side]):
 
     meaning: str
     sites: Callable[[Network, OperatingPoint], Sites]
-    derive: Callable[[Equations, Sites], Side]
+    derive: Callable[..., Side]  # of the equations and the sites
     unit: Unit
 
 
