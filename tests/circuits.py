@@ -57,15 +57,63 @@ def feeder_of(text, **options):
     return run_script(script_from_text(text), "test", **options)
 
 
-def random_circuit(seed):
-    """The script of a small feeder with loops, taps, and any device on any connection."""
+def random_circuit(seed, *, every_mode=False):
+    """The script of a small feeder with loops, taps, and any device on any connection.
+
+    `every_mode` adds inverters in the rarer modes, and takes some time steps for their history.
+    """
     rng = random.Random(seed)
     lines = _random_network(rng)
     buses = {"mid": 12.47, "end": 12.47, "far": 12.47, "low": 4.16}
     for k in range(rng.randint(3, 7)):
         bus = rng.choice(list(buses))
         lines += rng.choice(_DEVICES)(rng, f"d{k}", bus, buses[bus])
-    return line_with("\n".join(lines), pu=round(rng.uniform(0.99, 1.04), 3))
+    pu, end = round(rng.uniform(0.99, 1.04), 3), "Solve"
+    if every_mode:
+        lines += _rarer_modes(rng, seed)
+        end = f"Set Mode=Daily StepSize=10s Number={rng.randint(3, 7)}\nSolve"
+    return line_with("\n".join(lines), pu=pu, end=end)
+
+
+CONTROL_MODES = [
+    "mode=voltvar",
+    "mode=voltwatt",
+    "mode=dynamicreaccurr",
+    "mode=wattpf",
+    "mode=wattvar",
+    "mode=avr",
+    "mode=gfm",
+    "combimode=vv_vw",
+    "combimode=vv_drc",
+]
+CONTROL_OPTIONS = {
+    "voltage_curvex_ref": ["rated", "avg", "ravg"],
+    "rateofchangemode": ["inactive", "lpf", "risefall"],
+    "voltwattyaxis": ["pavailablepu", "pmpppu", "pctpmpppu", "kvaratingpu"],
+    "refreactivepower": ["varaval", "varmax"],
+    "monvoltagecalc": ["avg", "max", "min"],
+}
+
+
+def _rarer_modes(rng, seed):
+    lines = [
+        "New LoadShape.sun npts=8 sinterval=10 mult=[0.3 0.5 0.7 0.9 0.8 0.6 0.5 0.4]",
+        "New XYCurve.pf npts=3 xarray=[0 0.1 1.2] yarray=[-1 -0.99 -0.8]",
+        "New XYCurve.wv npts=3 xarray=[0 0.1 1.2] yarray=[0 0 -0.7]",
+    ]
+    for k, bus in enumerate(["mid", "far"]):
+        mode = CONTROL_MODES[(2 * seed + k) % len(CONTROL_MODES)]
+        wirings = ["3-phase delta"] + ["1-phase wye", "3-phase wye"] * (mode != "mode=gfm")
+        unit = f"{_inverter(rng, 'PVSystem', f'm{k}')} {wired(rng.choice(wirings), bus)} daily=sun"
+        options = " ".join(f"{name}={rng.choice(own)}" for name, own in CONTROL_OPTIONS.items())
+        lines += [
+            unit + " ControlMode=GFM AmpLimit=50" * (mode == "mode=gfm"),
+            f"New InvControl.m{k} DERList=[PVSystem.m{k}] {mode} {options} vvc_curve1=vv"
+            " voltwatt_curve=vw wattpf_curve=pf wattvar_curve=wv avgwindowlen=30s LPFtau=15"
+            " RiseFallLimit=0.02 DbVMin=1 DbVMax=1 ArGraLowV=20 ArGraHiV=10 Vsetpoint=1.01"
+            f" DynReacAvgWindowLen=30s hysteresis_offset={rng.choice([0, -0.02])}",
+        ]
+    return lines
 
 
 def _random_network(rng):

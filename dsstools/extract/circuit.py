@@ -6,6 +6,7 @@ import numpy as np
 
 from dsstools.errors import InputError, NoSolutionError, WarningText, about, listing
 from dsstools.extract.balance import off_curve, require_balance, wrong_devices
+from dsstools.extract.coverage import not_modelled
 from dsstools.extract.devices import Wiring, build_devices, read_group
 from dsstools.extract.elements import build_elements
 from dsstools.extract.grid_forming import with_amp_limits
@@ -43,14 +44,9 @@ class ExtractedModel:
 def build_circuit(snapshot: Snapshot, *, hold_unsupported: bool = False) -> ExtractedModel:
     """The model of a solved circuit, checked device by device and node by node."""
     buses, nodes, snapshot = _energised(snapshot)
-    unsupported = [name for kind in UNMODELLED for name in snapshot.tables[kind].names]
-    machines = snapshot.tables["indmach012"]
-    unsupported += list(machines.names[machines["phases"] != 3])
+    unsupported, faults = not_modelled(snapshot)
     network, present, wiring = _open_loop(snapshot, buses, nodes, unsupported)
     wrong = wrong_devices(Equations(network, present), wiring)
-    faults = (
-        [f"{listing(unsupported)}: this kind of device is not modelled."] if unsupported else []
-    )
     if wrong.size:
         unsupported += list(network.devices.names[wrong])
         faults.append(
@@ -82,7 +78,7 @@ def build_circuit(snapshot: Snapshot, *, hold_unsupported: bool = False) -> Extr
 def unchecked_model(snapshot: Snapshot) -> tuple[Network, OperatingPoint]:
     """The power flow between two rounds of the controls, at voltages that need be no solution."""
     buses, nodes, snapshot = _energised(snapshot)
-    network, point, _ = _open_loop(snapshot, buses, nodes, [])
+    network, point, _ = _open_loop(snapshot, buses, nodes, not_modelled(snapshot)[0])
     pv = _pv_buses(_generator_pv_buses(snapshot, network), network.size)
     return replace(network, pv_buses=pv), replace(point, regulating=np.zeros(len(pv.device), bool))
 

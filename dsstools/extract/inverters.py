@@ -52,14 +52,19 @@ class InverterSettings:
     var_base: tuple[float, float] = (0.0, 0.0)
     watt_curve: Curve | None = None  # This and the rest are those of `WattFollowers`.
     watt_scale: float = 0.0
+    cut_out_watts: float = 0.0
     sets_pf: bool = False
     pf_priority: bool = False
 
     @property
     def asked(self) -> complex:
         """It is asked for all the watts it has, and for the vars that no curve sets."""
-        set_by_control = self.volt_var or self.vars_per_watt
-        return self.available + 1j * (0 if set_by_control else self.present.imag)
+        if self.volt_var or self.vars_per_watt:
+            return complex(self.available)
+        if self.watt_priority and abs(self.present) >= self.rating * (1 - 1e-12):
+            # More vars were asked than the watts leave, and the engine does not say how many.
+            return complex(self.available, np.sign(self.present.imag) * self.rating)
+        return complex(self.available, self.present.imag)
 
 
 def read_controls(
@@ -186,7 +191,7 @@ def _follow_watt_var(unit: InverterSettings, control: dict[str, Any], snapshot: 
     _follow_watts(unit, control, curve, base)
     if not unit.watt_scale:
         return
-    if 0 < unit.present.real < min(unit.available, base) * (1 - 1e-12):
+    if unit.present.real < min(unit.available, base) * (1 - 1e-12):
         unit.most_watts = unit.present.real
     else:
         watts = np.linspace(0, base, 100_001)
@@ -206,6 +211,7 @@ def _follow_watts(
     _set_vars(unit, control, history.constant(0))
     unit.watt_curve = [x * base for x in curve[0]], curve[1]
     unit.watt_scale = unit.properties.get("%Pmpp", 0) / 100  # Storage is read at 0 kW.
+    unit.cut_out_watts = 0 if unit.available else 1000 * unit.properties.get("PanelkW", 0)
 
 
 def _follow_volt_watt(unit: InverterSettings, control: dict[str, Any], snapshot: Snapshot) -> None:
@@ -220,6 +226,11 @@ def _follow_volt_watt(unit: InverterSettings, control: dict[str, Any], snapshot:
         "pctpmpppu": unit.most_watts,
         "kvaratingpu": unit.rating,
     }[control["VoltWattYAxis"]]
+    if unit.vars_per_watt and unit.properties["PFPriority"]:  # The watts stop with the vars.
+        limit = unit.var_limit[int(unit.vars_per_watt * state > 0)]
+        unit.watt_priority = False
+        on_circle = unit.rating / np.hypot(1, unit.vars_per_watt)
+        unit.most_watts = min(unit.most_watts, limit / abs(unit.vars_per_watt), on_circle)
 
 
 def _hold_voltage(unit: InverterSettings, control: dict[str, Any]) -> PVBusSettings:

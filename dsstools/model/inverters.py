@@ -104,13 +104,15 @@ class WattFollowers(Inverters):
 
     watt_curve: Curves  # of the W: the power factor, or the part of `var_base`
     watt_scale: Reals  # the part of the W available at which the curve is read
+    cut_out_watts: Reals  # what the panels of a unit that gives none have, which still sets vars
     sets_pf: Flags
     pf_priority: Flags  # at a limit the watts and the vars give way together
 
     def output(self, m: NDArray, p: NDArray, q: NDArray) -> tuple[NDArray, NDArray]:
         """Read the curve at the watts available, then keep within the limits."""
         sign = np.where(np.real(p) < 0, -1, 1) * np.ones(np.shape(m))
-        watts, seen = least(sign * p, self.most_watts), sign * p * self.watt_scale
+        watts, seen = least(sign * p, self.most_watts), sign * p
+        seen = self.watt_scale * np.where(np.real(p) == 0, self.cut_out_watts, seen)
         value = self.watt_curve(seen)
         pf = np.where(self.sets_pf & (np.real(value) != 0), value, 1)
         side = np.sign(np.real(pf))

@@ -12,11 +12,11 @@ from dsstools.extract.snapshot import words_in
 from dsstools.opendss import accelerated
 from dsstools.opendss.pv_gains import tune_pv_generators
 from dsstools.opendss.reading.element_class import ElementClass
+from dsstools.opendss.reading.history import set_exp_tolerances
 from dsstools.opendss.reading.snapshot import voltage_vector
 
 _LOOSEST = 1e-6
 _DAMPINGS = (0.3, 0.1, 0.03)
-_MOST_EXP_SOLVES = 600
 _TOO_MANY_CONTROL_ITERATIONS = 485
 _CONTROLS_OFF = -1
 _SCALE_SPARE_VARS = ["voltvar", "dynamicreaccurr", "vv_drc"]
@@ -127,23 +127,6 @@ def solve_tightly(dss: Any) -> None:
 
 def _solve(dss: Any) -> bool:
     """Solve, and say whether the controls came to rest."""
-    units = ElementClass(dss, "pvsystem") if len(ElementClass(dss, "expcontrol")) else None
-    before, least = np.array(np.inf), np.inf
-    # An ExpControl stops at 1e-4 whatever is asked, but takes one more step in each solve.
-    for _ in range(_MOST_EXP_SOLVES):
-        if not _run_controls(dss):
-            return False
-        if units is None or not dss.Solution.Converged():
-            return True
-        now = units.numbers("kvar") / units.numbers("kVA")
-        change, before = np.abs(now - before).max(initial=0), now
-        if change < 10 * dss.Solution.Convergence() or least <= change < 1e-8:
-            return True
-        least = min(least, change)
-    return False
-
-
-def _run_controls(dss: Any) -> bool:
     if iteration() == "accelerated":
         return accelerated.solve_snapshot(dss)
     if iteration() == "own":
@@ -162,6 +145,8 @@ def _run_controls(dss: Any) -> bool:
 
 def _set_tolerance(dss: Any, tolerance: float) -> None:
     dss.Solution.Convergence(tolerance)
+    for control in ElementClass(dss, "expcontrol").addresses().tolist():
+        set_exp_tolerances(control, 10 * tolerance, 100 * tolerance)
     if len(ElementClass(dss, "invcontrol")):
         dss.Text.Command(
             f"batchedit invcontrol..* VoltageChangeTolerance={10 * tolerance} "

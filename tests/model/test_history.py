@@ -120,6 +120,20 @@ def test_watts_that_are_asked_pass_through_the_curve_of_watts(case):
     assert_exact(feeder, wrt="pset", inject="ders,load.mid")
 
 
+@pytest.mark.parametrize(
+    ("unit", "control"),
+    [
+        (f"{PF}{UNIT} irradiance=0.1", WATT_PF),
+        (f"{VARS}{UNIT} kVA=300 irradiance=1.5", f"{WATT_VAR} {VARMAX}"),
+        (f"{UNIT} pf=0.4 PFPriority=yes kvarMax=300", VOLT_WATT),
+        (f"{UNIT} kvar=900 WattPriority=yes", VOLT_WATT),
+    ],
+    ids=["cut out", "far over its rating", "power factor first", "watts first"],
+)
+def test_a_unit_at_an_odd_limit_is_exact(unit, control):
+    assert_exact(feeder_of(line_with(f"{unit}\nNew InvControl.c {control}")), inject="end.1")
+
+
 def test_a_control_with_a_mode_and_a_combined_mode_is_idle_and_named():
     feeder = feeder_of(line_with(f"{UNIT}\nNew InvControl.c mode=voltvar {BOTH}"))
     assert "idle-control" in [line.code for line in feeder.warnings]

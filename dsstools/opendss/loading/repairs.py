@@ -42,6 +42,11 @@ def build(dss: Any, script: Script) -> tuple[tuple[WarningText, ...], tuple[str,
         )
     warnings = _settle_mode(dss)
     _check_frequency(dss)
+    warnings += _positive_sequence(dss)
+    for kind in ("pvsystem", "storage"):  # It is for dynamics alone, and hides the unit's state.
+        units = ElementClass(dss, kind)
+        for name in units.names()[units.texts("DynamicEq") != ""]:
+            dss.Text.Command(f'edit "{name}" DynamicEq=""')
     run.prepare()
     run.check_monitored_buses()
     if len(run.islands.dead) == dss.Circuit.NumNodes():
@@ -84,6 +89,14 @@ def _settle_mode(dss: Any) -> list[WarningText]:
     dss.Text.Command("set mode=snapshot")
     words = f"the circuit is left in {name} mode, which has no operating point: used a snapshot"
     return [WarningText("study-mode", words)]
+
+
+def _positive_sequence(dss: Any) -> list[WarningText]:
+    words = (
+        "the circuit is one phase of three (CktModel=Positive): powers and losses here are that "
+        "phase's, and OpenDSS reports three times as much"
+    )
+    return [WarningText("positive-sequence", words)] if int(dss.Settings.CktModel()) else []
 
 
 def _check_frequency(dss: Any) -> None:

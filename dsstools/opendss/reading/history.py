@@ -59,15 +59,24 @@ def address_of(item: Any) -> int:
     return int(ffi.cast("intptr_t", item))
 
 
-def _units(start: int) -> Iterator[tuple[str, _Fields]]:
+def set_exp_tolerances(control: int, voltage_pu: float, vars_pu: float) -> None:
+    """An ExpControl has no properties for these, and would stop at 1e-4."""
+    _view(_end_of(control)[1] - 104, count=2)[:] = voltage_pu, vars_pu
+
+
+def _end_of(start: int) -> tuple[str, int]:
+    """A control's class, and where it ends, once its layout is proved."""
     control = ffi.cast("void*", start)
     kind = _label(control).partition(".")[0]
-    end = start + _whole(
-        _whole(start)
-    )  # An object points to its class, which starts with its size.
+    end = start + _whole(_whole(start))  # It points to its class, which starts with its size.
     for number, offset in _LANDMARKS[kind].items():
         if _view(end + offset).item() != lib.Obj_GetFloat64(control, number):
             raise InputError(f"cannot read {_label(control)}: this engine's version is not known")
+    return kind, end
+
+
+def _units(control: int) -> Iterator[tuple[str, _Fields]]:
+    kind, end = _end_of(control)
     units = _whole(end + _UNITS[kind])
     last = _whole(units - 8) if units else 0  # An array's last index lies before it.
     for k in range(1, last + 1):
