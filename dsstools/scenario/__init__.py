@@ -1,0 +1,1 @@
+"""Many operating points of one feeder, with outputs and sensitivities at each."""
