@@ -4,13 +4,15 @@ import time
 from collections.abc import Callable, Sequence
 
 
-def best_time(job: Callable[[], object], repeats: int = 5) -> float:
+def best_time(
+    job: Callable[[], object], repeats: int = 5, clock: Callable[[], float] = time.perf_counter
+) -> float:
     """The least of several timings, in seconds. Freeing the result is not timed."""
     seconds = []
     for _ in range(repeats):
-        start = time.perf_counter()
+        start = clock()
         result = job()
-        seconds.append(time.perf_counter() - start)
+        seconds.append(clock() - start)
         del result
     return min(seconds)
 
