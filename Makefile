@@ -11,7 +11,7 @@ export DSSTOOLS_FEEDERS
 endif
 
 TESTS ?= not published
-BENCHMARKS ?= matrices loading studies powerflow suresh control control_metered estimation \
+BENCHMARKS ?= matrices loading studies whatif powerflow suresh control control_metered estimation \
 	impedance series
 
 .PHONY: demo test lint validate bench package

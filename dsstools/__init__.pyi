@@ -32,6 +32,8 @@ from .sensitivity.result import Sensitivities as Sensitivities
 from .simulation.simulator import SimulatedReadings as SimulatedReadings
 from .simulation.simulator import Simulator as Simulator
 from .simulation.simulator import simulate_readings as simulate_readings
+from .siting.api import SiteRanking as SiteRanking
+from .siting.api import rank_sites as rank_sites
 from .timeseries.api import time_series as time_series
 from .timeseries.live import from_opendss as from_opendss
 from .timeseries.result import TimeSeries as TimeSeries

@@ -14,6 +14,7 @@ _READERS = {
     "powerflow": ("dsstools.powerflow.result", "PowerFlow"),
     "hosting": ("dsstools.hosting.result", "Hosting"),
     "prediction": ("dsstools.prediction.api", "Prediction"),
+    "sites": ("dsstools.siting.api", "SiteRanking"),
     "series": ("dsstools.timeseries.result", "TimeSeries"),
     "batch": ("dsstools.batches.result", "BatchResult"),
     "control": ("dsstools.control.result", "Control"),

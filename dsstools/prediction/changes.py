@@ -10,10 +10,10 @@ import numpy as np
 from dsstools.errors import InputError, listing
 from dsstools.feeder.feeder import Feeder
 from dsstools.feeder.names import NameLookup, tap_places
-from dsstools.model.additions import with_injections
-from dsstools.model.algebra import GROUND, Reals
+from dsstools.model.algebra import GROUND, Complexes, Reals
 from dsstools.model.network import Network, OperatingPoint
 from dsstools.sensitivity.linearisation import Linearisation
+from dsstools.sensitivity.places import with_places
 from dsstools.sensitivity.request import linearise
 from dsstools.validation.reference import Column
 
@@ -76,19 +76,19 @@ class Changes:
         pushes = [cause.b @ self._of(wrt) for wrt, cause in self.linear.inputs.items()]
         return self.linear.factors.solve(np.sum(pushes, axis=0))
 
-    def circuit(self) -> tuple[Network, OperatingPoint]:
-        """The network and the point with the changes in power. No tap or voltage has moved."""
-        network, point = self.linear.equations.network, self.linear.equations.point
-        for wrt, cause in self.linear.inputs.items():
-            if wrt == "tap" or not (used := np.flatnonzero(amounts := self._of(wrt))).size:
-                continue
-            devices = cause.sites.index[used]
-            if not wrt.endswith("set"):
-                network, point, devices = with_injections(network, point, cause.sites.nodes[used])
-            power = point.power.copy()
-            power[devices] += (amounts * cause.size)[used] * (1 if wrt.startswith("p") else 1j)
-            point = replace(point, power=power)
-        return network, point
+    def circuit(self) -> tuple[Network, OperatingPoint, Complexes]:
+        """The network and its point with a device at each place, and the changed powers."""
+        equations, inputs, added = self.linear.equations, self.linear.inputs, []
+        for (wrt, k), amount in zip(self.columns, self.amounts, strict=True):
+            if wrt != "tap":
+                va = amount * inputs[wrt].size[k] * (1 if wrt.startswith("p") else 1j)
+                added.append((inputs[wrt].sites.labels[k], va))
+        feeder = replace(self.linear.feeder, network=equations.network, point=equations.point)
+        network, point, device = with_places(feeder, [name for name, _ in added])
+        power = point.power.copy()
+        for name, va in added:
+            power[device[name]] += va
+        return network, point, power
 
     def _of(self, wrt: str) -> Reals:
         amounts = np.zeros(len(self.linear.inputs[wrt].sites))

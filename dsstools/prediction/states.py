@@ -7,6 +7,7 @@ import numpy as np
 from dsstools.errors import NoSolutionError
 from dsstools.model.algebra import Reals
 from dsstools.model.equations import Equations
+from dsstools.model.network import OperatingPoint
 from dsstools.model.steps import Stepper
 from dsstools.prediction.changes import Changes
 from dsstools.sensitivity.linearisation import Linearisation
@@ -19,11 +20,11 @@ def carried(changes: Changes) -> Equations:
 
 def corrected(changes: Changes, predicted: Equations) -> Equations:
     """One step of Newton's method from the prediction, which leaves an error of higher order."""
-    linear, (network, point) = changes.linear, changes.circuit()
+    linear, (network, point, power) = changes.linear, changes.circuit()
     unbordered = np.zeros_like(point.regulating)
     start = Equations(
         network.with_taps(predicted.network.taps.ratio),
-        replace(point, voltage=predicted.point.voltage, regulating=unbordered),
+        OperatingPoint(predicted.point.voltage, power, unbordered),
     )
     state = Stepper(start, start.factors)(start).taken(start)
     if not linear.ideal:
@@ -38,21 +39,11 @@ def solved(changes: Changes) -> Equations:
     """Our own load flow."""
     from dsstools.powerflow.scenarios import ScenarioSolver
 
-    linear, (network, point) = changes.linear, changes.circuit()
-    taps, controls, named = network.taps, network.regulators, linear.inputs["tap"].sites.index
-    locked = replace(controls, most_steps=controls.most_steps * ~np.isin(controls.tap, named))
-    base = replace(point, power=np.zeros_like(point.power))
-    base.power[: len(linear.equations.point.power)] = linear.equations.point.power
-    solver = ScenarioSolver(
-        replace(network, regulators=locked),
-        base,
-        regulators=linear.options["regulators"],
-        taps=named,
-        tolerance=1e-10,
-    )
-    solution = solver.solve(
-        point.power[None], (taps.ratio + changes.steps * taps.step)[None, named]
-    )
+    linear, (network, point, power) = changes.linear, changes.circuit()
+    named, regulators = linear.inputs["tap"].sites.index, linear.options["regulators"]
+    solver = ScenarioSolver(network, point, regulators=regulators, taps=named, tolerance=1e-9)
+    ratio = network.taps.ratio + changes.steps * network.taps.step
+    solution = solver.solve(power[None], ratio[None, named])
     if not solution.converged[0]:
         raise NoSolutionError(
             "the load flow finds no solution after these changes: "
@@ -61,7 +52,7 @@ def solved(changes: Changes) -> Equations:
     return solution.equations(0)
 
 
-def all_steps(linear: Linearisation, move: Reals, named: Reals) -> Reals:
+def _all_steps(linear: Linearisation, move: Reals, named: Reals) -> Reals:
     """How far every tap goes: as it was named, or as its regulator takes it."""
     steps = named.copy()
     if linear.ideal:
@@ -76,7 +67,7 @@ def _moved(start: Equations, linear: Linearisation, move: Reals, named: Reals) -
     Each element's loss is then still a quadratic form of its own admittance, and never negative.
     """
     network, elements, taps = start.network, start.network.elements, start.network.taps
-    turns = all_steps(linear, move, named) * taps.step
+    turns = _all_steps(linear, move, named) * taps.step
     if (taps.ratio + turns <= 0).any():
         raise NoSolutionError("a regulator would have to leave its winding with no turns")
     change = move[: 2 * network.size].view(complex)

@@ -7,6 +7,7 @@ from dsstools.report.control_plots import control
 from dsstools.report.heatmap import heatmap
 from dsstools.report.maps import feeder_map, hosting
 from dsstools.report.profile import profile
+from dsstools.report.sites import sites
 from dsstools.report.tangent import tangent
 
-__all__ = ["control", "feeder_map", "heatmap", "hosting", "profile", "tangent"]
+__all__ = ["control", "feeder_map", "heatmap", "hosting", "profile", "sites", "tangent"]

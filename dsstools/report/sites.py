@@ -1,0 +1,86 @@
+"""A ranking of sites on the feeder's map."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.cm import ScalarMappable
+from matplotlib.colors import Normalize
+from matplotlib.figure import Figure
+
+from dsstools.errors import InputError, listing
+from dsstools.feeder.feeder import Feeder
+from dsstools.feeder.tree import grow_tree
+from dsstools.report import canvas, scale, style
+from dsstools.report.matrix import short_name
+from dsstools.report.positions import place_buses
+from dsstools.siting.api import SiteRanking, rank_sites
+
+_BREAKS: dict[str, Any] = {"marker": "x", "markeredgewidth": 1.0, "color": style.PALETTE[5]}
+_ALLOWED = canvas.RING | {"marker": "D", "markersize": 9}
+_IMPROVEMENTS = {
+    "loss": "Losses saved (kW)",
+    "vmin": "Rise in the lowest voltage (pu)",
+    "unbalance": "Fall in the worst unbalance (points of %)",
+}
+_TAPS = {"hold": "taps held", "ideal": "ideal regulators", "control": "regulators stepping"}
+
+
+def sites(feeder: Feeder, result: SiteRanking | None = None, **options: Any) -> Figure:
+    """What a unit would gain at each site, on the map. A bus tried by node shows its best.
+
+    Args:
+        feeder: From `load` or `from_opendss`.
+        result: From `rank_sites`, for this feeder. By default it is computed.
+        options: Those of `rank_sites`.
+
+    Returns:
+        A Matplotlib figure, with a ring on the best site and a cross on each that breaks a limit.
+
+    Example:
+        >>> import dsstools
+        >>> dsstools.plot.sites(dsstools.load("ieee13"), kvar=300).get_label()
+        'ieee13: where to put 300 kvar'
+    """
+    if result is None:
+        result = rank_sites(feeder, **options)
+    elif options:
+        raise InputError(f"give a result, or {listing(options)} to compute one with, but not both")
+    terms, tree, names = result.manifest, grow_tree(feeder), feeder.network.buses.names
+    placed, bus_of = place_buses(feeder.network, tree), {names[bus]: bus for bus in tree.order}
+    every = np.array([bus_of.get(label.partition(".")[0], -1) for label in result.table.index])
+    if len(unknown := result.table.index[every < 0]):
+        raise InputError(
+            f"the result is of another feeder: {feeder.name} has no {listing(unknown)}"
+        )
+    table = result.table.assign(at=every)
+    shown = table.drop_duplicates("at")[::-1]  # the best on top
+    solved = shown.dropna(subset="improvement")
+    figure, panels = canvas.new_panels(placed, 1)
+    canvas.draw_network(panels[0], feeder, tree, placed)
+    keys = [canvas.mark(panels, placed, tree.sources, "Source", canvas.SQUARE)]
+    if len(solved):
+        gain = solved["improvement"].to_numpy()
+        colours = ScalarMappable(Normalize(gain.min(), gain.max()), "viridis_r")
+        canvas.paint(panels[0], tree, placed, solved["at"].to_numpy(), gain, colours)
+        scale.add_colour_bar(figure, panels, colours, _IMPROVEMENTS[terms["objective"]])
+    if (broken := shown["at"][~shown["within_limits"]].to_numpy()).size:
+        look = _BREAKS | {"markersize": min(4, 40 / np.sqrt(broken.size))}
+        keys.append(canvas.mark(panels, placed, broken, "Breaks a limit", look))
+    best = {"Best": table[:1].dropna(), "Best within limits": table[table["within_limits"]][:1]}
+    for (title, row), look in zip(best.items(), (canvas.RING, _ALLOWED), strict=True):
+        if len(row) and (title == "Best" or row.index[0] != table.index[0]):
+            label = f"{title}: {style.plain(row.index[0])}"
+            keys.append(canvas.mark(panels, placed, row["at"].to_numpy(), label, look))
+    canvas.add_key(panels, keys)
+    size = " and ".join(
+        f"{terms[key]:g} {unit}" for key, unit in (("kw", "kW"), ("kvar", "kvar")) if terms[key]
+    )
+    count = len(terms["loadings"])
+    how = (
+        f"A load flow at each of {len(table):,} sites{f', over {count} loadings' * (count > 1)}, "
+        f"with {_TAPS[terms['regulators']]}. The limits are {terms['vmin']:g} to "
+        f"{terms['vmax']:g} pu and the ratings. Grey: not tried."
+    )
+    title = f"{style.plain(short_name(feeder))}: where to put {size}"
+    style.add_title(figure, title, how, placed.footnote)
+    return figure

@@ -1,0 +1,1 @@
+"""Where a given kW or kvar does most good, solved at every candidate."""
