@@ -121,12 +121,14 @@ def _loading(
     max_seconds: Annotated[float | None, Option(help="How long a script may run.")] = None,
     max_depth: Annotated[int | None, Option(help="How deep scripts may include others.")] = None,
     max_megabytes: Annotated[float | None, Option(help="How large a script may be.")] = None,
+    max_memory_gb: Annotated[float | None, Option(help="How much memory OpenDSS may use.")] = None,
 ) -> Loading:
     from dsstools.opendss.session import warm_up
     from dsstools.script import Limits
 
     warm_up()  # The engine's process starts while the command imports what it needs.
     given: dict[str, Any] = {"seconds": max_seconds, "depth": max_depth, "megabytes": max_megabytes}
+    given["memory_gb"] = max_memory_gb
     return {
         "commands": command or (),
         "frequency": frequency,

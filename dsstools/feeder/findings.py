@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from dsstools.errors import WarningText, about, listing
-from dsstools.extract.snapshot import Snapshot
+from dsstools.extract.snapshot import Snapshot, Table
 from dsstools.model.algebra import Names
 from dsstools.model.corners import on_corners
 from dsstools.model.floating import wired_to_missing_ground
@@ -42,6 +42,11 @@ def circuit_warnings(network: Network, snapshot: Snapshot) -> list[WarningText]:
             "it has both a Mode and a CombiMode, so OpenDSS obeys neither: give only one",
         ),
         (
+            np.concatenate([_generating(snapshot.tables[kind]) for kind in ("line", "reactor")]),
+            "negative-impedance",
+            "a negative impedance, which makes power: check the signs of the length and resistance",
+        ),
+        (
             lines.names[other],
             "line-frequency",
             f"line data for {given} Hz is solved at {frequency:g} Hz: if that is not meant, "
@@ -66,6 +71,15 @@ def point_warnings(network: Network, point: OperatingPoint) -> list[WarningText]
             "on a corner of its curve, so the derivative is one-sided",
         ),
     )
+
+
+def _generating(elements: Table) -> Names:
+    """The elements with a conductor whose own conductance is below zero."""
+    size = elements.size
+    owner = np.repeat(np.arange(len(elements)), size)
+    conductor = np.arange(len(owner)) - elements.start[owner]
+    own = elements.primitive[(np.cumsum(size**2) - size**2)[owner] + conductor * (size[owner] + 1)]
+    return elements.names[np.unique(owner[own.real < -1e-6 * np.abs(own)])]
 
 
 def _lines(*found: tuple[Names, str, str]) -> list[WarningText]:
@@ -94,6 +108,14 @@ def _voltage_faults(network: Network, point: OperatingPoint) -> Iterator[tuple[N
         devices.names[misrated],
         "rating-root-3",
         "the rated kV looks off by √3, or is given before phases",
+    )
+    sound = ~off & ~odd  # On any other bus, the rating may well be right.
+    at_sound_bus = sound[nodes.bus[devices.nodes.max(axis=1, initial=0)]][branches.device]
+    unfit = (point.power[branches.device] != 0) & (v > 0) & ((v < 0.45) | (v > 2.1)) & at_sound_bus
+    yield (
+        devices.names[np.unique(branches.device[unfit])],
+        "rating-far",
+        "the rated kV is far from the voltage that it gets, so its power is far from its kW",
     )
     outside = np.setdiff1d(branches.device[live & ((v <= low) | (v > high))], misrated)
     yield (

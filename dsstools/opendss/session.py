@@ -5,9 +5,10 @@ import weakref
 from collections.abc import Callable
 from typing import Any, Self, TypeVar
 
-from dsstools.errors import InputError, WarningText
+from dsstools.errors import DssToolsError, InputError, NoSolutionError, WarningText
+from dsstools.opendss.blame import blame
 from dsstools.opendss.process.pool import Stopped, acquire, warm_up
-from dsstools.script import Script
+from dsstools.script import Script, mistakes
 
 __all__ = ["Session", "warm_up"]
 
@@ -32,15 +33,10 @@ class Session:
         self._release.atexit = False
         try:
             self.warnings, self.dead_nodes = self.call(_build, script)
-        except Stopped as stop:
+        except BaseException as error:
             self.close()
-            place = script.name
-            if stop.progress:
-                _, source, line = script.commands[stop.progress - 1]
-                place = f"{source}, line {line}"
-            raise InputError(f"{place}: {stop}") from None
-        except BaseException:
-            self.close()
+            if isinstance(error, Stopped) or _is_crash(error):
+                raise InputError(_account(error, script)) from None
             raise
 
     def call(self, function: Callable[..., T], /, *args: Any, **kwargs: Any) -> T:
@@ -48,7 +44,7 @@ class Session:
         with self._turn:
             if not self._release.alive:
                 raise RuntimeError("the session is closed")
-            return self._worker.call(function, args, kwargs, self.script.limits.seconds)
+            return self._worker.call(function, args, kwargs, self.script.limits)
 
     def close(self) -> None:
         """Give the child back, or end it if another thread is still waiting for it."""
@@ -64,11 +60,49 @@ class Session:
         self.close()
 
 
-def _build(dss: Any, script: Script) -> tuple[tuple[WarningText, ...], tuple[str, ...]]:
-    from dsstools.opendss.loading.repairs import build  # Only the child should import the engine.
+def _is_crash(error: BaseException) -> bool:
+    """Whether the engine has died, or has caught itself at a bad address."""
+    return error.crashed if isinstance(error, Stopped) else "access violation" in str(error).lower()
 
-    built = build(dss, script)
+
+def _account(error: BaseException, script: Script) -> str:
+    """Where the engine stopped, and the element that made it crash if that can be found."""
+    message, reached = str(error), len(script.commands)
+    if isinstance(error, Stopped):
+        _, source, line = script.commands[error.progress - 1] if error.progress else ("", "", 0)
+        message = f"{source}, line {line}: {error}" if line else f"{script.name}: {error}"
+        reached = error.progress or reached
+    if _is_crash(error) and (culprit := blame(script, reached, _crashes)):
+        return f"{culprit} makes OpenDSS crash: check its definition.\n{message}"
+    return message
+
+
+def _crashes(script: Script) -> bool:
+    worker = acquire()
+    try:
+        worker.call(_build, (script,), {}, script.limits)
+    except DssToolsError as error:
+        return _is_crash(error)
+    finally:
+        worker.release()
+    return False
+
+
+def _build(dss: Any, script: Script) -> tuple[tuple[WarningText, ...], tuple[str, ...]]:
+    # Only the child should import the engine.
+    from dsstools.opendss.loading.mistakes import find_mistakes
+    from dsstools.opendss.loading.repairs import build
+
+    try:
+        warnings, dead = build(dss, script)
+    except (InputError, NoSolutionError) as error:
+        hints = [text for text in script.warnings if text.code in mistakes.CODES]
+        if isinstance(error, NoSolutionError):
+            hints += find_mistakes(dss, solved=False)
+        error.args = ("\nThis may be why: ".join([str(error), *hints]),)
+        raise
+    warnings += find_mistakes(dss, solved=True)
     for name in script.held:
         dss.Circuit.SetActiveElement(name)
         dss.CktElement.Enabled(True)  # The command would be an edit, which resets a control.
-    return built
+    return warnings, dead

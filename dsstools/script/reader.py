@@ -16,6 +16,8 @@ from dsstools.script.data.coordinates import LEFT_OUT
 from dsstools.script.data.files import DataFile, DataFiles
 from dsstools.script.data.shapes import Planned
 from dsstools.script.formula import evaluate
+from dsstools.script.later import if_later
+from dsstools.script.mistakes import note_mistakes
 from dsstools.script.recipe import Script, how_to_raise
 from dsstools.script.screen import SKIPPED, Screen
 from dsstools.script.sources import Sources
@@ -80,6 +82,7 @@ class Reader:
                 text = self._screen.shapes.write(planned)
             self._commands[place] = lower_accents(text), label, number
         self._screen.shapes.check()
+        note_mistakes(self._commands[len(self._base.commands) :], self._log)
         hertz = self._frequency.starting_hz()
         return replace(
             self._base,
@@ -268,5 +271,5 @@ def _verb(typed: str) -> str:
     verb = COMMANDS.full(typed)
     if verb is None:
         hint = did_you_mean(typed[:60], {word: word.title() for word in COMMANDS.words})
-        raise InputError(f'"{typed[:60]}" is not an OpenDSS command{hint}')
+        raise InputError(if_later(typed) or f'"{typed[:60]}" is not an OpenDSS command{hint}')
     return policy.SYNONYMS.get(verb, verb)

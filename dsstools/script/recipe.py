@@ -15,16 +15,22 @@ class Limits:
     """How far a script may go before it is stopped.
 
     `seconds` bounds each job of the engine, such as running the script. `depth` bounds how
-    deeply files include each other, and `megabytes` the size of all the files read.
+    deeply files include each other, and `megabytes` the size of all the files read. `memory_gb`
+    bounds the engine's memory, by default to nine tenths of what is free when a job starts.
+
+    Example:
+        >>> import dsstools
+        >>> feeder = dsstools.load("ieee13", limits=dsstools.Limits(seconds=30, memory_gb=2))
     """
 
     seconds: float = 600.0
     depth: int = 64
     megabytes: float = 1000.0
+    memory_gb: float | None = None
 
     def __post_init__(self) -> None:
         for name, value in vars(self).items():
-            if not value > 0:
+            if not ((name, value) == ("memory_gb", None) or value > 0):
                 raise InputError(f"the limit on {name} must be above 0, not {value}")
 
 
@@ -33,7 +39,8 @@ DEFAULT_LIMITS = Limits()
 
 def how_to_raise(limit: str) -> str:
     """The advice that ends the message about a limit."""
-    return f"Raise the limit with --max-{limit}, or limits=dsstools.Limits({limit}=...)"
+    option = limit.replace("_", "-")
+    return f"Raise the limit with --max-{option}, or limits=dsstools.Limits({limit}=...)"
 
 
 class Start(Protocol):

@@ -47,6 +47,12 @@ def sleep(dss, seconds):
     time.sleep(seconds)
 
 
+def hoard(dss, megabytes):
+    held = b"x" * (megabytes * 10**6)
+    time.sleep(60)
+    return len(held)
+
+
 def die(dss):
     os._exit(3)
 

@@ -3,17 +3,21 @@ import multiprocessing
 import signal
 import subprocess
 import sys
+import tempfile
 import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 from pathlib import Path
 
 import psutil
 import pytest
 
 from dsstools.errors import InputError
-from dsstools.script import Limits
-from tests.opendss.scripting import CLEAN, ask, die, opened, process, sleep, voltages
+from dsstools.opendss.process.pool import Worker
+from dsstools.opendss.session import Session
+from dsstools.script import Limits, script_from_text
+from tests.opendss.scripting import CLEAN, ask, die, hoard, opened, process, sleep, voltages
 
 ROOT = Path(__file__).parents[2]
 
@@ -67,6 +71,22 @@ def test_an_endless_solve_is_stopped_at_its_line():
     opened(CLEAN).close()  # So that the limit does not go on starting a worker.
     with pytest.raises(InputError, match=r"line 13: OpenDSS was stopped after 1 s.*--max-seconds"):
         opened(CLEAN + "Solve mode=duty number=2000000000", limits=Limits(seconds=1))
+
+
+def test_an_engine_that_takes_too_much_memory_is_stopped():
+    message = r"more than 0.3 GB of memory.*--max-memory-gb, or .*Limits\(memory_gb="
+    session = opened(CLEAN, limits=Limits(memory_gb=0.3))
+    with session, pytest.raises(InputError, match=message):
+        session.call(hoard, 400)
+
+
+def test_a_temporary_folder_that_takes_no_files_is_a_message(tmp_path, monkeypatch):
+    script = replace(script_from_text(CLEAN), files=(("no/such/folder", b""),))
+    with pytest.raises(InputError, match="needs room in the temporary folder"):
+        Session(script)
+    monkeypatch.setattr(tempfile, "tempdir", str(tmp_path / "missing"))
+    with pytest.raises(InputError, match=r"temporary folder .*missing"):
+        Worker()
 
 
 def test_closing_from_another_thread_ends_the_call():

@@ -100,7 +100,7 @@ def test_each_coordinate_case_places_the_buses_that_it_gives(case, more):
 )
 def test_a_file_as_spreadsheets_save_it_is_repaired(text, column):
     found = read(text, column)
-    assert found.values.tolist() == [DAY]
+    assert list(found.values[0]) == DAY
     assert found.repairs
 
 
@@ -117,7 +117,7 @@ def test_a_file_as_spreadsheets_save_it_is_repaired(text, column):
     ],
 )
 def test_numbers_are_read_as_their_country_writes_them(text, values):
-    assert read(text, count=2).values.tolist() == [values]
+    assert read(text, count=2).values[0].tolist() == values
 
 
 @pytest.mark.parametrize(
@@ -177,7 +177,7 @@ def test_a_file_that_opendss_reads_rightly_keeps_its_meaning(engine, tmp_path_fa
         array = f'[file="{path}" column={column} header={header}]'
         engine.Text.Command(f"new loadshape.s npts=6 mult={array}")
         found = read(text, column, 6, header, also=columns)
-        assert found.values[0] == pytest.approx(engine.LoadShape.PMult(), rel=1e-14), text
+        assert list(found.values[0]) == pytest.approx(engine.LoadShape.PMult(), rel=1e-14), text
         assert (found.repairs, found.doubt) == ([], ""), text
 
 
@@ -191,7 +191,7 @@ def test_whole_numbers_stay_two_columns_if_a_later_line_takes_the_second(tmp_pat
 
 def test_a_column_that_only_seems_to_be_the_time_is_taken_with_a_warning():
     found = read(rows("{k},{v}"))
-    assert (found.values.tolist(), found.doubt) == ([[1, 2, 3, 4]], "column 1 of day.csv")
+    assert (list(found.values[0]), found.doubt) == ([1, 2, 3, 4], "column 1 of day.csv")
 
 
 @pytest.mark.parametrize(

@@ -64,7 +64,7 @@ def memory_offsets() -> MemoryOffsets:
     """Where this engine keeps the facts that it has no getter for."""
     worker = acquire()
     try:
-        offsets: MemoryOffsets = worker.call(find_offsets, (), {}, DEFAULT_LIMITS.seconds)
+        offsets: MemoryOffsets = worker.call(find_offsets, (), {}, DEFAULT_LIMITS)
     finally:
         worker.release()
     return offsets

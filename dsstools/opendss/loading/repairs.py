@@ -20,6 +20,7 @@ from dsstools.opendss.solve import (
 from dsstools.script import Script
 
 _MOST_SWITCHINGS = 10
+_GIC = ("gicline", "gicsource", "gictransformer")
 _SOLVES_TO_CHANGE_CURVE = 2  # Hysteresis holds the vars for so many more, at the same hour.
 _MENDED = "no fitting voltage base at {buses}: used {kv} kV, from the sources and transformers"
 _DOUBTED = (
@@ -102,6 +103,11 @@ def _positive_sequence(dss: Any) -> list[WarningText]:
 def _check_frequency(dss: Any) -> None:
     """A source at another frequency than the solution's is a short circuit to the engine."""
     hertz = dss.Solution.Frequency()
+    if hertz < 1 and (gic := [name for kind in _GIC for name in enabled(dss, kind)]):
+        raise InputError(
+            f"this is a GIC study ({listing(gic, 2)}, solved at {hertz:g} Hz), not a power flow, "
+            "so it has no sensitivities. Give the master file of the feeder's power flow"
+        )
     for name in enabled(dss, "vsource"):
         own = float(query(dss, "frequency"))
         if abs(own - hertz) > 1e-3:

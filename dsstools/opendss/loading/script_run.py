@@ -8,12 +8,15 @@ from typing import Any
 
 from dss import ControlModes, DSSException, SolveModes
 
-from dsstools.errors import InputError, NoSolutionError, WarningLog
+from dsstools.errors import DssToolsError, InputError, WarningLog
 from dsstools.extract.snapshot import words_in
 from dsstools.opendss.loading.islands import Islands
-from dsstools.opendss.process.worker import CONTROLS_DID_NOT_SETTLE, PROGRESS_FILE, engine_message
+from dsstools.opendss.loading.mistakes import delta_matrix_capacitors
+from dsstools.opendss.process.worker import CONTROLS_DID_NOT_SETTLE, PROGRESS_FILE, our_error
 from dsstools.opendss.reading.objects import enabled, query
 from dsstools.script import Script
+from dsstools.script.data.coordinates import LEFT_OUT
+from dsstools.script.later import if_later
 from dsstools.script.policy import is_yes
 from dsstools.script.syntax import split
 
@@ -38,6 +41,9 @@ _ADVICE = {
     266: "A second New Circuit needs a Clear before it.",
     301: "The script defines no circuit before this line: is it the master file?",
 }
+_UNKNOWN = re.compile(
+    r'(?:Object Type|Unknown parameter|Object Class) "([^"]+)"(?:.* for object "(\w+)\.)?'
+)
 
 
 class ScriptRun:
@@ -74,13 +80,16 @@ class ScriptRun:
                 try:
                     self._run(text)
                 except DSSException as error:
-                    number = error.args[0]
-                    kind = NoSolutionError if number == CONTROLS_DID_NOT_SETTLE else InputError
-                    message = f"{source}, line {line}: {engine_message(error)}"
-                    raise kind(f"{message}\n{_ADVICE.get(number, '')}".strip()) from None
+                    if not text.lower().startswith("setbusxy"):
+                        raise _explained(error, f"{source}, line {line}") from None
+                    self.log.add(*LEFT_OUT, f"{source}, line {line} (no such bus yet)")
         Path(PROGRESS_FILE).unlink()
         if self.dss.Basic.NumCircuits() and not self._duplicates_allowed:
             for name in self._duplicates():
+                if name.startswith("monitor."):
+                    words = "defined twice, though no number depends on a monitor: {}"
+                    self.log.add("monitor-twice", words, name)
+                    continue
                 raise InputError(
                     f"{self._where('^new', name)}{name} is defined twice. Give the second one "
                     "another name, or use Edit to change the first"
@@ -89,6 +98,11 @@ class ScriptRun:
     def prepare(self) -> None:
         """Make the circuit safe to solve, unless it is known to be."""
         if not self._network_checked:
+            for name in delta_matrix_capacitors(self.dss):
+                raise InputError(
+                    f"{self._where('^new', name)}{name} is in delta and given by cmatrix, which "
+                    "crashes OpenDSS. Give it by kvar or cuf"
+                )
             self.islands.isolate()
             self._network_checked = True
 
@@ -204,3 +218,11 @@ class ScriptRun:
             if wanted.search(text):
                 return f"{source}, line {line}: "
         return ""
+
+
+def _explained(error: DSSException, place: str) -> DssToolsError:
+    """One of the engine's errors, with its place in the script and what may help."""
+    ours = our_error(error)
+    unknown = _UNKNOWN.search(str(ours))
+    advice = _ADVICE.get(error.args[0]) or (if_later(*unknown.groups("")) if unknown else "")
+    return type(ours)(f"{place}: {ours}\n{advice}".strip())

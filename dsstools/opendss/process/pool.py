@@ -4,10 +4,8 @@ import atexit
 import contextlib
 import os
 import pickle
-import shutil
 import subprocess
 import sys
-import tempfile
 import threading
 import time
 from collections.abc import Callable
@@ -15,9 +13,11 @@ from pathlib import Path
 from typing import IO, Any, cast
 
 from dsstools.errors import InputError
+from dsstools.opendss.process.memory import MemoryWatch
+from dsstools.opendss.process.scratch import make_scratch, remove_scratch
 from dsstools.opendss.process.worker import LOG_FILE, PROGRESS_FILE, receive, send
 from dsstools.parallel import check_stop, cores
-from dsstools.script.recipe import how_to_raise
+from dsstools.script.recipe import Limits, how_to_raise
 
 _BOOT = (
     "import sys; sys.path[:] = sys.argv[1:]; "
@@ -30,17 +30,18 @@ _LARGE_REQUEST_BYTES = 5_000_000
 
 
 class Stopped(InputError):
-    """The engine crashed or ran out of time, and its process is gone."""
+    """The engine crashed or met a limit, and its process is gone."""
 
     progress = 0
     """The number of the script's command that it was running, if any."""
+    crashed = False
 
 
 class Worker:
     """One child process, which runs in a scratch folder of its own."""
 
     def __init__(self) -> None:
-        self.scratch = Path(tempfile.mkdtemp(prefix="dsstools-"))
+        self.scratch = make_scratch()
         paths = [str(Path(entry).absolute()) for entry in sys.path]
         environment = {k: v for k, v in os.environ.items() if not k.startswith("DSS_")}
         with (self.scratch / LOG_FILE).open("wb") as log:
@@ -65,7 +66,7 @@ class Worker:
     def alive(self) -> bool:
         return self._process.poll() is None
 
-    def call(self, function: Callable[..., Any], args: tuple, kwargs: dict, seconds: float) -> Any:
+    def call(self, function: Callable[..., Any], args: tuple, kwargs: dict, limits: Limits) -> Any:
         """Run `function(dss, *args, **kwargs)` in the child."""
         request = pickle.dumps((function, args, kwargs), pickle.HIGHEST_PROTOCOL)
         if len(request) > _LARGE_REQUEST_BYTES:
@@ -79,17 +80,22 @@ class Worker:
 
         # On Windows, neither a time limit nor Ctrl-C can break into the reading of a pipe.
         waiting = threading.Thread(target=exchange, daemon=True)
-        deadline = time.monotonic() + seconds
+        deadline = time.monotonic() + limits.seconds
+        memory, excess = MemoryWatch(self._process.pid, limits.memory_gb), None
         try:
             waiting.start()
-            while waiting.is_alive() and time.monotonic() < deadline:
+            while waiting.is_alive() and not excess:
                 waiting.join(0.05)
                 check_stop()
+                if time.monotonic() > deadline:
+                    excess = f"after {limits.seconds:g} s. {how_to_raise('seconds')}"
+                elif waiting.is_alive():
+                    excess = memory.excess()
         except BaseException:  # The reply would reach the next caller.
             self.interrupt()
             raise
         if not replies:
-            raise self._stopped(seconds if waiting.is_alive() else None)
+            raise self._stopped(excess if waiting.is_alive() else None)
         error, result = pickle.loads(replies.pop())
         if error:
             if "access violation" in str(error).lower():  # Caught, but its memory may be damaged.
@@ -121,7 +127,7 @@ class Worker:
         for pipe in (self._requests, self._replies):
             with contextlib.suppress(OSError):
                 pipe.close()
-        shutil.rmtree(self.scratch, ignore_errors=True)
+        remove_scratch(self.scratch)
         _every.discard(self)
 
     def disown(self) -> None:
@@ -131,12 +137,10 @@ class Worker:
                 with contextlib.suppress(ValueError):
                     os.dup2(nowhere.fileno(), pipe.fileno(), inheritable=False)
 
-    def _stopped(self, seconds: float | None) -> Stopped:
+    def _stopped(self, excess: str | None) -> Stopped:
         self.interrupt()
-        if seconds is None:
-            stop = Stopped(self._crash())
-        else:
-            stop = Stopped(f"OpenDSS was stopped after {seconds:g} s. {how_to_raise('seconds')}")
+        stop = Stopped(f"OpenDSS was stopped {excess}" if excess else self._crash())
+        stop.crashed = not excess
         with contextlib.suppress(OSError):
             stop.progress = int.from_bytes((self.scratch / PROGRESS_FILE).read_bytes(), "little")
         return stop

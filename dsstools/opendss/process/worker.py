@@ -40,10 +40,19 @@ def receive(stream: IO[bytes]) -> bytes:
     return message
 
 
-def engine_message(error: Exception) -> str:
-    """One of the engine's errors, on one line."""
+def our_error(error: Exception) -> DssToolsError:
+    """One of the engine's errors as one of ours, on one line."""
     number, text = error.args
-    return f"{' '.join(text.split())[:400]} (OpenDSS error {number})"
+    kind = NoSolutionError if number == CONTROLS_DID_NOT_SETTLE else InputError
+    return kind(f"{' '.join(text.split())[:400]} (OpenDSS error {number})")
+
+
+def no_scratch(folder: object, error: OSError) -> InputError:
+    """The error for a temporary folder that is full, or cannot be written to."""
+    return InputError(
+        f"OpenDSS needs room in the temporary folder {folder}: {error.strerror or error}.\n"
+        "Free some space there, or name another folder in the environment variable TMPDIR"
+    )
 
 
 def serve() -> None:
@@ -61,7 +70,8 @@ def serve() -> None:
             dss.Basic.ClearAll()
             for file in Path().iterdir():
                 if file.name != LOG_FILE:
-                    file.unlink()
+                    with contextlib.suppress(OSError):
+                        file.unlink()
             dss = engine.NewContext()
 
 
@@ -106,8 +116,9 @@ def _answer(dss: Any, message: bytes) -> bytes:
     except DssToolsError as ours:
         error = ours
     except DSSException as engines:
-        kind = NoSolutionError if engines.args[0] == CONTROLS_DID_NOT_SETTLE else InputError
-        error = kind(engine_message(engines))
+        error = our_error(engines)
+    except OSError as systems:  # The only files here are in the scratch folder.
+        error = no_scratch(Path.cwd().parent, systems)
     except MemoryError:
         error = InputError("OpenDSS ran out of memory")
     except Exception:

@@ -140,7 +140,8 @@ def find_cut(rows: Sequence[str], asked: Collection[int], *, chosen: bool) -> tu
         return cut, "" if any("," in cell for cell in cells) else "its cells"
 
     def in_pieces(row: str) -> list[str]:
-        return [word for cell in cut(row) for word in cell.split() or [""]]
+        pieces = (cell.split() if k in labels else [cell] for k, cell in enumerate(cut(row)))
+        return [piece for some in pieces for piece in some]
 
     first_number = labels[-1] + 1 + sum(len(cells[k].split()) - 1 for k in labels)
     if min(asked) < first_number:

@@ -1,15 +1,15 @@
 """Take columns of numbers from a text file, by their position."""
 
+import math
 import re
+from array import array
 from bisect import bisect
 from collections.abc import Collection, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import cached_property
+from itertools import pairwise
 from typing import NamedTuple
-
-import numpy as np
-from numpy.typing import NDArray
 
 from dsstools.errors import InputError
 from dsstools.io.encoding import lines_of
@@ -32,9 +32,9 @@ class Wanted(NamedTuple):
 
 @dataclass
 class Columns:
-    """Numbers as (columns, rows), and the row of the file that the last came from."""
+    """The numbers of each column, and the row of the file that the last came from."""
 
-    values: NDArray[np.float64]
+    values: "list[array[float]]"
     last_row: int
     repairs: list[str] = field(default_factory=list)
     doubt: str = ""
@@ -57,24 +57,20 @@ class DataTable:
         rows = [row for row in rows if row[0] > wanted.header]
         if not rows:
             raise InputError(f"{self.name} holds no numbers")
-        found = Columns(np.zeros((0, 0)), 0, [unusual] if unusual else [])
+        found = Columns([], 0, [unusual] if unusual else [])
         if across := self._across(rows, wanted, count):
             rows = across
             found.repairs.append("the values in one row")
         columns = self._columns(rows, wanted, found)
         rows = self._body(rows, columns, wanted.header, count, found)
-        found.values = np.array([self._numbers(rows, column, found) for column in columns])
+        found.values = [self._numbers(rows, column, found) for column in columns]
         found.last_row = rows[-1][0]
         return found
 
     def _plain(self, header: bool, count: int | None) -> Columns | None:
         """The usual file, with one number in each row, at a tenth of the cost."""
         lines = self._lines[header:][:count]
-        with suppress(ValueError):
-            values = np.array([lines], dtype=float)
-            if lines and np.isfinite(values).all():
-                return Columns(values, header + len(lines))
-        return None
+        return Columns([values], header + len(lines)) if (values := _floats(lines)) else None
 
     @cached_property
     def _rows(self) -> tuple[list[tuple[int, list[str]]], str]:
@@ -149,8 +145,8 @@ class DataTable:
         """Whether a column is surely the time. One that only seems so is left, with a doubt."""
         cells = [row[column] for _, row in rows[:30] if len(row) > column + 1]
         numbers = [float(cell) for cell in cells if re.fullmatch(r"\d+(\.\d+)?", cell)]
-        steps = np.diff(numbers[:20])
-        if len(steps) < 2 or steps[0] <= 0 or np.ptp(steps) > 0.01 * steps[0]:
+        steps = [after - before for before, after in pairwise(numbers[:20])]
+        if len(steps) < 2 or steps[0] <= 0 or max(steps) - min(steps) > 0.01 * steps[0]:
             return False
         titles = [cell for cell in cells if not c.is_number(cell)]
         counts = numbers[0] in (0, 1) and steps[0] == 1
@@ -217,12 +213,11 @@ class DataTable:
 
     def _numbers(
         self, rows: list[tuple[int, list[str]]], column: int, found: Columns
-    ) -> NDArray[np.float64]:
+    ) -> "array[float]":
         cells = [row[column] if column < len(row) else "" for _, row in rows]
-        with suppress(ValueError):
-            if np.isfinite(values := np.array(cells, dtype=float)).all():
-                return values
-        distinct = dict.fromkeys(cells, np.nan)
+        if values := _floats(cells):
+            return values
+        distinct = dict.fromkeys(cells, math.nan)
         beside = (cell for _, row in rows[:50] for cell in row[:50] if c.is_number(cell))
         marks = decimal_marks(map(plainly, filter(c.is_number, distinct)))
         marks = marks or decimal_marks(map(plainly, beside))
@@ -233,7 +228,7 @@ class DataTable:
                 if not marks and "," in cell and EITHER_MARK.fullmatch(cell):
                     raise ValueError("is ambiguous: its comma may mark decimals or thousands")
                 distinct[cell] = c.value(cell, marks)
-                if np.isnan(distinct[cell]):
+                if math.isnan(distinct[cell]):
                     raise ValueError("is missing")
             except ValueError as error:
                 what = f'"{cell[:40]}" in column' if cell else "the value in column"
@@ -246,7 +241,15 @@ class DataTable:
             words = "numbers as a spreadsheet spells them" if "(" not in "".join(distinct) else ""
         if words and words not in found.repairs:
             found.repairs.append(words)
-        return np.array([distinct[cell] for cell in cells])
+        return array("d", map(distinct.__getitem__, cells))
 
     def _refuse(self, row: int, problem: str) -> InputError:
         return InputError(f"{self.name}, row {row}: {problem}")
+
+
+def _floats(texts: list[str]) -> "array[float] | None":
+    """These texts as numbers, if all are plain and finite."""
+    with suppress(ValueError):
+        if math.isfinite(sum(values := array("d", map(float, texts)))):
+            return values
+    return None

@@ -73,7 +73,7 @@ class DataFiles:
         if file.number_bytes:
             return self.binary(file)[0]
         self.expect(file)
-        (values,) = self.columns(file, None).values.tolist()
+        (values,) = self.columns(file, None).values
         return self.keep(file, "".join(f"{value:.17g}\n" for value in values).encode())
 
     def names(self, file: DataFile) -> str:

@@ -5,9 +5,11 @@ and one that is raised later reads past the array's end.
 """
 
 import re
+from array import array
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field
+from itertools import chain
 from typing import NamedTuple
 
 from dsstools.errors import InputError, WarningLog
@@ -209,12 +211,13 @@ class Shapes:
             given = [Parameter(name, copy) if name == key else _array_in(name, key, copy)]
         else:
             found = data.columns(file, points.asked)
-            length, source = found.values.shape[1], f"{data.label(file)}, row {found.last_row}"
+            length, source = len(found.values[0]), f"{data.label(file)}, row {found.last_row}"
             if name == "csvfile":
-                given = [Parameter("dblfile", data.keep(file, found.values.T.tobytes()))]
+                by_row = array("d", chain.from_iterable(zip(*found.values, strict=True)))
+                given = [Parameter("dblfile", data.keep(file, by_row.tobytes()))]
             else:
                 copies = (data.keep(file, column.tobytes()) for column in found.values)
-                given = [_array_in(array, "dblfile", next(copies)) for array in arrays]
+                given = [_array_in(each, "dblfile", next(copies)) for each in arrays]
         points.arrays |= dict.fromkeys(arrays, (length, source))
         yield from self._counted(points, length)
         yield from given
