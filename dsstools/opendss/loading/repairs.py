@@ -45,9 +45,7 @@ def build(dss: Any, script: Script) -> tuple[tuple[WarningText, ...], tuple[str,
     _check_frequency(dss)
     warnings += _positive_sequence(dss)
     for kind in ("pvsystem", "storage"):  # It is for dynamics alone, and hides the unit's state.
-        units = ElementClass(dss, kind)
-        for name in units.names()[units.texts("DynamicEq") != ""]:
-            dss.Text.Command(f'edit "{name}" DynamicEq=""')
+        ElementClass(dss, kind).detach("DynamicEq")
     run.prepare()
     run.check_monitored_buses()
     if len(run.islands.dead) == dss.Circuit.NumNodes():

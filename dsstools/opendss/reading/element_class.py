@@ -70,6 +70,11 @@ class ElementClass:
         array = ffi.from_buffer("int32_t[]", np.ascontiguousarray(values, dtype=np.int32))
         lib.Batch_SetInt32ArrayS(*self._all, name.encode(), array, 0)
 
+    def detach(self, name: str) -> None:
+        """Make a property that refers to another object refer to none, which no command can."""
+        for item in compress(self._objects, self.texts(name) != ""):
+            lib.Batch_SetObjectS(ffi.new("void*[]", [item]), 1, name.encode(), ffi.NULL, 0)
+
     def read(self, properties: str) -> dict[str, NDArray]:
         """Several columns by name: a real property, a #whole one, a $text, or a state @variable."""
         readers = {"#": self.integers, "$": self.texts, "@": self.variable}
