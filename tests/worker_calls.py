@@ -1,5 +1,7 @@
 """What the tests of series and batches run in other processes."""
 
+import threading
+
 import psutil
 
 
@@ -16,3 +18,7 @@ def square_or_die(number):
     if number < 0:
         psutil.Process().kill()
     return number**2
+
+
+def wait_forever(dss):
+    threading.Event().wait()

@@ -12,6 +12,7 @@ from scipy import sparse
 from dsstools.errors import InputError, WarningText, warn
 from dsstools.io.inputs import made_from
 from dsstools.model.equations import Equations
+from dsstools.model.grounding import weakly_grounded
 from dsstools.model.network import Network, OperatingPoint
 from dsstools.script import Script
 
@@ -59,7 +60,11 @@ class Feeder:
 
     @property
     def nodes(self) -> pd.DataFrame:
-        """Every node's bus, base (line to neutral), voltage, and whether it is live or floating."""
+        """Every node's bus, base (line to neutral), voltage, and whether it is energised.
+
+        An injection to ground means nothing at a node that is `floating`, `neutral` or
+        `weakly_grounded`. The name `grounded` selects all the others.
+        """
         nodes, buses, voltage = self.network.nodes, self.network.buses, self.point.voltage
         dead_buses = [label.rpartition(".")[0] for label in self.dead_nodes]
         base_of = dict(zip(buses.names, buses.base_v, strict=True)) if dead_buses else {}
@@ -71,6 +76,8 @@ class Feeder:
             "bus": (buses.names[nodes.bus], np.array(dead_buses, dtype=object)),
             "energised": (np.ones(len(voltage), bool), none.astype(bool)),
             "floating": (self.network.floating, none.astype(bool)),
+            "neutral": (self.network.neutral(self.point), none.astype(bool)),
+            "weakly_grounded": (weakly_grounded(self.network), none.astype(bool)),
         }
         index = pd.Index([*nodes.labels, *self.dead_nodes], dtype=str, name="node")
         return pd.DataFrame({k: np.concatenate(v) for k, v in columns.items()}, index=index)

@@ -39,6 +39,11 @@ def load(
     warm_up()
     name, script = find_script(feeder, commands=commands, frequency=frequency, limits=limits)
     loaded = run_script(script, name, hold_unsupported=hold_unsupported)
+    # With these, a saved result can be validated later.
+    if commands:
+        loaded.conditions["commands"] = [commands] if isinstance(commands, str) else list(commands)
+    if frequency is not None:
+        loaded.conditions["given_frequency_hz"] = frequency
     warn(loaded.warnings)
     return loaded
 

@@ -10,7 +10,8 @@ import pandas as pd
 
 from dsstools.errors import InputError, did_you_mean, listing
 from dsstools.model.algebra import GROUND, Indices, Names, Reals
-from dsstools.model.network import Network
+from dsstools.model.grounding import grounded
+from dsstools.model.network import Network, OperatingPoint
 
 GROUPS = ("loads", "ders")
 _NONE = np.zeros(0, int)
@@ -29,8 +30,8 @@ def listed(names: str | Iterable[object]) -> list[str]:
 class NameLookup:
     """Finds what a name or a glob stands for, indexing each list of labels at most once."""
 
-    def __init__(self, network: Network) -> None:
-        self.network = network
+    def __init__(self, network: Network, point: OperatingPoint | None = None) -> None:
+        self.network, self._point = network, point
         self._places = {id(network.nodes.labels): (network.nodes.labels, network.nodes.place)}
 
     def nodes(self, name: str) -> Indices:
@@ -40,6 +41,8 @@ class NameLookup:
             return found
         if (found := self.labelled(network.buses.names, name)).size:
             return np.flatnonzero(np.isin(network.nodes.bus, found))
+        if name == "grounded" and self._point is not None:
+            return np.flatnonzero(grounded(network, self._point))
         touched = devices.nodes[self.devices(name)].ravel()
         return np.unique(touched[touched != GROUND])
 

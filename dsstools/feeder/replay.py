@@ -96,7 +96,17 @@ def _differences(before: Feeder, feeder: Feeder) -> State:
     moved = np.flatnonzero(taps.regulated | (taps.ratio != before.network.taps.ratio))
     windings = zip(network.elements.names[taps.element[moved]], taps.winding[moved], strict=True)
     ratios = dict(zip(windings, taps.ratio[moved].tolist(), strict=True))
-    return State(powers, added, ratios, feeder.capacitor_steps)
+    return State(powers, added, ratios, feeder.capacitor_steps, _source_scales(before, feeder))
+
+
+def _source_scales(before: Feeder, feeder: Feeder) -> dict[str, float]:
+    elements = feeder.network.elements
+    old, new = (
+        np.bincount(each.conductors.element, np.abs(each.emf))
+        for each in (before.network.elements, elements)
+    )
+    moved = (elements.kinds == "vsource") & (old > 0) & ~np.isclose(new, old, 1e-11, 0)
+    return dict(zip(elements.names[moved], (new[moved] / old[moved]).tolist(), strict=True))
 
 
 def _branches(feeder: Feeder, device: int) -> list[Branch]:

@@ -20,6 +20,7 @@ from dsstools.hosting.screen import screen
 from dsstools.hosting.study import Study, choose_criteria
 from dsstools.io.capacity import require_memory
 from dsstools.limits import require_band
+from dsstools.model.grounding import grounded
 from dsstools.parallel import Progress, check_workers
 from dsstools.sensitivity.request import linearise
 from dsstools.sensitivity.selection import Selection
@@ -220,12 +221,12 @@ def _addition(
     (p,), network = linear.inputs.values(), feeder.network
     unusable = p.undefined.copy()
     if per == "node":
-        unusable |= (network.neutral(feeder.point) | network.floating)[p.sites.index]
+        unusable |= ~grounded(network, feeder.point)[p.sites.index]
     vars_per_watt = np.sign(power_factor) * np.sqrt(power_factor**-2 - 1)
     power = (1 if add == "generation" else -1) * complex(1, vars_per_watt)
     words = (
         f"left out {listing(p.sites.labels[unusable], 4)}: "
-        "a neutral or a floating node takes no injection"
+        "a neutral, floating or weakly grounded node takes no injection"
     )
     warnings = [WarningText("no-injection", words)] if unusable.any() else []
     return Addition(p.sites.take(~unusable), inputs, power, curve), warnings

@@ -21,6 +21,12 @@ def find_floating(elements: Elements, taps: Taps, branches: Branches) -> Flags:
     return section[:-1] != section[GROUND]
 
 
+def find_ungrounded(elements: Elements, taps: Taps, branches: Branches) -> Flags:
+    """The nodes that would float but for the loads and DERs that are wired to ground."""
+    section = _sections(elements, taps, branches.ends[(branches.ends != GROUND).all(axis=1)])
+    return section[:-1] != section[GROUND]
+
+
 def wired_to_missing_ground(elements: Elements, taps: Taps, branches: Branches) -> Indices:
     """The devices that are wired to ground behind a winding that has no other path to it."""
     grounded = (branches.ends == GROUND).any(axis=1)

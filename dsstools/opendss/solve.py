@@ -70,7 +70,12 @@ def solve_from(dss: Any, start: np.ndarray, *, accelerate: bool) -> None:
     """
     before, tolerance = iteration(), dss.Solution.Convergence()
     kinds: list[Iteration] = [before]
-    if accelerate and before != "accelerated":
+    # A PV bus keeps its vars from one iteration to the next, where acceleration cannot reach them.
+    if (
+        accelerate
+        and before != "accelerated"
+        and 3 not in ElementClass(dss, "generator").integers("model")
+    ):
         kinds.insert(before == "engine", "accelerated")
     for kind in kinds:
         use_iteration(kind)

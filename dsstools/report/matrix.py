@@ -12,6 +12,7 @@ from dsstools.errors import InputError, listing
 from dsstools.feeder.feeder import Feeder, require_feeder
 from dsstools.feeder.tree import FeederTree, grow_tree
 from dsstools.model.algebra import GROUND, Flags, Indices, Reals
+from dsstools.model.grounding import grounded, weakly_grounded
 from dsstools.report.style import plain
 from dsstools.sensitivity.inputs import INPUTS
 from dsstools.sensitivity.linearisation import Input, Linearisation, Output
@@ -104,8 +105,9 @@ def short_name(feeder: Feeder) -> str:
 
 
 def usual_quantities(feeder: Feeder) -> tuple[str, str, str]:
-    """The voltage, and the active and reactive injection: between phases if most nodes float."""
-    return ("vll", "ppair", "qpair") if feeder.network.floating.mean() > 0.5 else ("vm", "p", "q")
+    """The voltage, and the active and reactive injection: between phases if few are grounded."""
+    ungrounded = feeder.network.floating | weakly_grounded(feeder.network)
+    return ("vll", "ppair", "qpair") if ungrounded.mean() > 0.5 else ("vm", "p", "q")
 
 
 def choose_matrix(
@@ -113,7 +115,7 @@ def choose_matrix(
 ) -> PlottedMatrix:
     """The matrix that the options of `sensitivities` name.
 
-    Unless they are asked for, it has no neutrals, and no injection from a floating node to ground.
+    Unless they are asked for, it has no neutrals, and no injection to ground with no way back.
     Those entries are huge and of no practical use, and would hide all the others.
     """
     require_feeder(feeder)
@@ -127,20 +129,20 @@ def choose_matrix(
     plotted = PlottedMatrix(linear, grow_tree(feeder), of, wrt)
     neutral = feeder.network.neutral(feeder.point)
     rows = _kept(plotted.output.sites, neutral, options.get("observe"))
-    columns = _kept(plotted.cause.sites, neutral | feeder.network.floating, options.get("inject"))
+    columns = _kept(
+        plotted.cause.sites, ~grounded(feeder.network, feeder.point), options.get("inject")
+    )
     if wrt == "tap" and not columns.size:
         raise InputError("no regulator moves a tap: name a transformer with --taps or taps=")
     if wrt in ("p", "q") and not columns.any():
-        raise InputError(
-            f"every node is floating, with no path to ground: use {wrt}bus or {wrt}pair"
-        )
+        raise InputError(f"every node is floating or weakly grounded: use {wrt}bus or {wrt}pair")
     sides = (of, plotted.output.sites, rows), (wrt, plotted.cause.sites, columns)
     for name, sites, kept in sides:
         if not kept.any():
             raise InputError(f"there is no {sites.axis} for {name}, so there is nothing to draw")
     left_out = {
         "neutrals": any(s.axis == "node" and (~k & neutral[s.index]).any() for _, s, k in sides),
-        "injections at floating nodes": not columns.all()
+        "injections at floating or weakly grounded nodes": not columns.all()
         and not neutral[plotted.cause.sites.index[~columns]].all(),
     }
     names = " and ".join(name for name, any_ in left_out.items() if any_)

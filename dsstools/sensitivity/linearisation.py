@@ -13,6 +13,7 @@ from dsstools.io import Layout
 from dsstools.model.algebra import Flags, Indices, Reals
 from dsstools.model.equations import Equations
 from dsstools.model.factors import Factors
+from dsstools.model.grounding import grounded
 from dsstools.model.ideal import IdealRegulators, RegulatedEquations
 from dsstools.sensitivity.product import product
 from dsstools.sensitivity.sites import Sites
@@ -133,6 +134,12 @@ class Linearisation:
                 f"round-off may reach {100 * error:.2g} % in some entries: the Jacobian is nearly "
                 "singular (a switch in a floating section, or a circuit close to collapse)"
             )
+        if labels := self._meaningless():
+            found["meaningless-columns"] = (
+                f"an injection to ground at {listing(labels, 4)} has almost no way back (a "
+                "neutral, or a floating or weakly grounded node), so its column says nothing of "
+                "the feeder: leave those out with --inject grounded, or use pbus or ppair"
+            )
         for name, side in self.sides:
             if side.undefined.any():
                 found[f"undefined-{name}"] = (
@@ -155,6 +162,13 @@ class Linearisation:
     def regulator_warnings(self) -> tuple[WarningText, ...]:
         """Which regulators were asked to respond, and cannot."""
         return () if self.ideal is None else self.ideal.warnings
+
+    def _meaningless(self) -> list[str]:
+        to_ground = [cause.sites for cause in self.inputs.values() if cause.sites.axis == "node"]
+        if not to_ground:
+            return []
+        sound = grounded(self.feeder.network, self.feeder.point)
+        return list(dict.fromkeys(x for own in to_ground for x in own.labels[~sound[own.index]]))
 
     def _solve(
         self, outputs: Mapping[str, Output], inputs: Mapping[str, Input]

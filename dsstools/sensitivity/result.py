@@ -117,8 +117,16 @@ class Sensitivities(Result, Mapping[str, pd.DataFrame]):
         return taps_out_of_range(after, {name: each["reach"] for name, each in ranges.items()})
 
     def summary(self) -> pd.DataFrame:
-        """Each matrix's shape and unit, and its largest entry with that entry's labels."""
-        rows = {name: _describe(frame, self.units[name]) for name, frame in self.items()}
+        """Each matrix's shape and unit, and its largest entry with that entry's labels.
+
+        Where there are others, it passes over neutrals, and injections that have no way back.
+        """
+        marks = self.nodes.reindex(columns=["neutral", "floating", "weakly_grounded"], fill_value=0)
+        neutral, unsound = marks.index[marks["neutral"] != 0], marks.index[marks.any(axis=1)]
+        rows = {
+            name: _describe(frame, self.units[name], neutral, unsound)
+            for name, frame in self.items()
+        }
         return pd.DataFrame.from_dict(rows, orient="index").rename_axis("matrix")
 
     def __getitem__(self, name: str) -> pd.DataFrame:
@@ -229,13 +237,24 @@ def _large_changes(table: pd.DataFrame) -> list[WarningText]:
     return about(large, "large-change", words)
 
 
-def _describe(frame: pd.DataFrame, unit: str) -> dict[str, Any]:
+def _describe(
+    frame: pd.DataFrame, unit: str, no_rows: pd.Index, no_columns: pd.Index
+) -> dict[str, Any]:
     row = {"rows": frame.shape[0], "columns": frame.shape[1], "unit": unit}
     values = frame.to_numpy()
     if values.size:  # Row by row, since a copy of the matrix may not fit in memory.
-        sizes = np.fmax(np.fmax.reduce(values, axis=1), -np.fmin.reduce(values, axis=1))
+        kept = _others(frame.columns, no_columns)
+        where: dict[str, Any] = {} if kept.all() else {"where": kept, "initial": np.nan}
+        high, low = (each.reduce(values, axis=1, **where) for each in (np.fmax, np.fmin))
+        sizes = np.where(_others(frame.index, no_rows), np.fmax(high, -low), np.nan)
         if np.isfinite(sizes).any():
             i = np.nanargmax(sizes)
-            j = np.nanargmax(np.abs(values[i]))
+            j = np.nanargmax(np.where(kept, np.abs(values[i]), np.nan))
             return row | {"largest": values[i, j], "at": frame.index[i], "from": frame.columns[j]}
     return row | {"largest": np.nan, "at": "-", "from": "-"}
+
+
+def _others(labels: pd.Index, nodes: pd.Index) -> np.ndarray:
+    """The labels that are not among some nodes, or all of them if that leaves none."""
+    kept = ~labels.isin(nodes) | (labels.name != "node")
+    return kept | ~kept.any()

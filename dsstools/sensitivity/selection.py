@@ -20,7 +20,8 @@ def select(feeder: Feeder, every: Mapping[str, Sites], selection: Selection) -> 
     """The sites of each quantity that the selection names, in the order that it names them.
 
     A name picks the sites that it labels or owns. Failing that, it picks those that touch its
-    nodes: it may be a node, a bus, a device, a glob of those, or the group `loads` or `ders`.
+    nodes: it may be a node, a bus, a device, a glob of those, or a group (`loads`, `ders`,
+    `grounded`).
     """
     if selection is None:
         return dict(every)
@@ -28,7 +29,7 @@ def select(feeder: Feeder, every: Mapping[str, Sites], selection: Selection) -> 
     if not names:
         raise InputError("the selection is empty: name nodes or buses, or leave it out for all")
     network = feeder.network
-    lookup = NameLookup(network)
+    lookup = NameLookup(network, feeder.point)
     chosen, used = {}, set()
     for sites in dict.fromkeys(every.values()):
         extended = _with_named_pairs(network, sites, names)
@@ -95,6 +96,8 @@ def _why_unused(
     for name in names[:5]:
         if name in GROUPS:
             lines.append(f"the circuit has no {name} for what was asked")
+        elif name == "grounded":
+            lines.append("no phase has a path to ground: use the inputs pbus or ppair")
         elif lookup.nodes(name).size:
             lines.append(f"{name!r} has none of what was asked")
         elif name in dead:

@@ -1,4 +1,5 @@
 import pickle
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -59,6 +60,12 @@ def test_multipliers_shapes_and_ratings_do_not_bend_what_is_asked(end):
         theirs = read_session(driver, "test").devices
     columns = ["p_kw", "q_kvar"]
     np.testing.assert_allclose(theirs[columns], changed.devices[columns], atol=1e-5)
+
+
+def test_another_source_voltage_is_carried_over():
+    feeder, raised = (feeder_of(line_with(pu=pu)) for pu in (1.02, 1.04))
+    with driver_at(replace(raised, script=None, origin=feeder.script)) as driver:
+        assert read_session(driver, "test").nodes.vm_pu["grid.1"] > 1.03
 
 
 def test_a_changed_feeder_is_validated():

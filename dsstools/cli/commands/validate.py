@@ -13,10 +13,18 @@ from dsstools.cli.console import print_json, print_table, progress_bar
 @o.with_sensitivity
 def validate(
     feeders: Annotated[
-        list[str], typer.Argument(metavar="FEEDER...", help="Master files, or feeders' names.")
+        list[str],
+        typer.Argument(
+            metavar="FEEDER...",
+            help="Master files, feeders' names, or folders of saved sensitivities.",
+        ),
     ],
     *,
     out: o.MaybeOut = None,
+    against: Annotated[
+        str | None,
+        typer.Option("--feeder", help="The feeder of a saved folder. [default: the one it names]"),
+    ] = None,
     asked: o.Asked,
     every: Annotated[bool, typer.Option("--all", help="Check every column.")] = False,
     sample: Annotated[
@@ -33,17 +41,25 @@ def validate(
 ) -> None:
     """Prove the sensitivities against OpenDSS, by perturbing it. Exits 1 over the limit.
 
+    A folder that `sens` saved is checked as it is, against the feeder that it came from.
     With --out, the table is saved as validation.csv.
 
     Example: dsstools validate ieee13 ieee123 --out proof
     """
+    from dsstools.validation.folders import load_with_saved
+
     parts = []
     for feeder in dict.fromkeys(feeders):
-        loaded = dsstools.load(feeder, **loading)
+        loaded, saved = load_with_saved(feeder, against, loading)
+        if saved is not None and asked != o._asked():
+            raise dsstools.InputError(
+                f"{feeder} is checked as it was saved: leave out the options that choose matrices"
+            )
         with progress_bar(feeder) as progress:
             parts.append(
                 dsstools.validate(
                     loaded,
+                    saved,
                     **asked,
                     sample="all" if every else sample or "auto",
                     seed=seed,

@@ -49,9 +49,11 @@ class Injection(Change):
     def attach(self, dss: Any) -> Setter:
         """Add the loads, at no power."""
         law = "phases=1 model=1 vminpu=0 vlowpu=0 vmaxpu=1e9"
+        # A high rated voltage keeps a probe out of Y, where it would halve what can be solved.
+        per_volt = 1e-3 if int(dss.Solution.LoadModel()) == 2 else 1
         names = [
             add_probe(
-                dss, "load", f'bus1="{terminal}" kV={volts / 1000} {law} {STEADY} kW=0 kvar=0'
+                dss, "load", f'bus1="{terminal}" kV={volts * per_volt} {law} {STEADY} kW=0 kvar=0'
             )
             for terminal, volts in zip(self.terminals, self.volts, strict=True)
         ]
@@ -81,8 +83,8 @@ class TapMove(Change):
         return lambda amount: dss.Text.Command(f"{edit}{tap + amount * step}")
 
     def step(self, dss: Any, reach: Reach) -> float:
-        """Longer than others, since each tap gives the engine new factors, with new round-off."""
-        return 5 * MOVE_PU / self.read(dss)[-1]
+        """The part of a step that changes the ratio a little."""
+        return MOVE_PU / self.read(dss)[-1]
 
     def read(self, dss: Any) -> tuple[float, float, float, float]:
         """The present ratio, the lowest and the highest, and the size of a step."""

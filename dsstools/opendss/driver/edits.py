@@ -12,7 +12,7 @@ from dsstools.opendss.driver.changes import Change, Setter, TapMove, set_load
 from dsstools.opendss.driver.ideal import IdealTaps, Regulator, read_regulators
 from dsstools.opendss.loading.repairs import solve_again
 from dsstools.opendss.reading.element_class import ElementClass
-from dsstools.opendss.reading.snapshot import node_order, voltage_vector
+from dsstools.opendss.reading.snapshot import voltage_vector
 from dsstools.opendss.solve import solve_from, tighten
 
 Edit = Callable[[Any], None]
@@ -78,18 +78,21 @@ def set_switches(dss: Any, closed: dict[str, bool]) -> None:
 
 def hold_discrete_controls(dss: Any, *, freeze: bool = False, tolerance: float = 1e-12) -> None:
     """Stop taps, capacitors and protection, as sensitivities do. `freeze` stops the rest too."""
-    start = voltage_vector(dss)[np.append(0, node_order(dss) + 1)]
+    start = dict(zip(dss.Circuit.YNodeOrder(), voltage_vector(dss)[1:].tolist(), strict=True))
     _regulators[:] = read_regulators(dss)
     for kind in DISCRETE:
         if len(ElementClass(dss, kind)):
             dss.Text.Command(f"disable {kind}.*")  # An edit would reset what it controls.
     if freeze:
         _freeze(dss)
-    tighten(dss, tolerance)
+    if any(each.remote for each in _regulators):
+        # One may have been the first to name its bus, so renumber now, and not under a probe.
+        dss.Text.Command("reprocessbuses")
+        dss.YMatrix.SystemYChanged(True)
     if dss.YMatrix.SystemYChanged():
         dss.Solution.BuildYMatrix(2, True)
-    voltage = voltage_vector(dss).copy()
-    voltage[np.append(0, node_order(dss) + 1)] = start  # The nodes may have new numbers.
+    tighten(dss, tolerance)
+    voltage = np.array([0, *(start.get(node, 0) for node in dss.Circuit.YNodeOrder())], complex)
     solve_from(dss, voltage, accelerate=True)
 
 

@@ -1,4 +1,4 @@
-"""The commands that give a circuit other powers, taps and capacitor steps.
+"""The commands that give a circuit other powers, taps, capacitor steps and source voltages.
 
 They are written in the engine's process, from the properties that the circuit has there.
 """
@@ -46,6 +46,7 @@ class State:
     added: Sequence[Branch]
     taps: Mapping[tuple[str, int], float]  # by element and winding
     capacitor_steps: Mapping[str, Sequence[int]]
+    source_scales: Mapping[str, float]  # what each source's voltage is multiplied by
 
 
 def state_commands(dss: Any, state: State) -> tuple[list[str], list[str]]:
@@ -56,6 +57,9 @@ def state_commands(dss: Any, state: State) -> tuple[list[str], list[str]]:
     commands += _capacitors(dss, state.capacitor_steps)
     for (element, winding), ratio in state.taps.items():
         commands.append(f"edit {_word(element)} wdg={winding} tap={ratio:.15g}")
+    for name, scale in state.source_scales.items():
+        dss.Circuit.SetActiveElement(name)
+        commands.append(f"edit {_word(name)} pu={scale * float(query(dss, 'pu')):.15g}")
     if (state.powers or state.added) and _FLAT not in dss.LoadShape.AllNames():
         commands += _FLAT_CURVES
     for name, power in state.powers.items():

@@ -26,6 +26,8 @@ Detail = Literal["voltages", "currents", "snapshot"]
 FRACTIONS = np.array([0, 1, -1, 0.5, -0.5, 0.25, -0.25])
 """The parts of a step at which a change is read, for its differences."""
 
+_LONGER = 5
+
 # The weights that carry a polynomial through the first n of those on to the next.
 _ONWARD = [
     np.linalg.solve(np.vander(FRACTIONS[:n]).T, FRACTIONS[n] ** np.arange(n)[::-1])
@@ -59,11 +61,13 @@ def run_differences(
     """For each change, its usual step, and readings at `FRACTIONS` of `scale` times that step."""
     if iteration() == "own":
         raise NoSolutionError(
-            "OpenDSS's iteration diverges on this circuit, even with acceleration, so it cannot "
-            "prove the sensitivities"
+            "OpenDSS's iteration diverges on this circuit, so it cannot prove the sensitivities"
         )
     reach = Reach(dss)
     steps = [change.step(dss, reach) for change in changes]
+    # Each move of a tap gives the engine new factors with new round-off, which longer steps drown.
+    noisy = [bool(ideal_taps) or isinstance(change, TapMove) for change in changes]
+    steps = np.where(noisy, _LONGER * np.array(steps), steps).tolist()
     circuit = _Probed(dss, changes, detail, is_near=True)
     try:
         return [(step, circuit.read_along(k, scale * step)) for k, step in enumerate(steps)]
