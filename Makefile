@@ -11,7 +11,8 @@ export DSSTOOLS_FEEDERS
 endif
 
 TESTS ?= not published
-BENCHMARKS ?= matrices loading studies whatif powerflow suresh control control_metered estimation \
+BENCHMARKS ?= matrices loading studies whatif powerflow suresh control control_metered \
+	optimisation estimation \
 	impedance series
 
 .PHONY: demo test lint validate bench package

@@ -2,6 +2,8 @@ from .batches.api import batch as batch
 from .batches.result import BatchResult as BatchResult
 from .control.api import control_voltages as control_voltages
 from .control.result import Control as Control
+from .envelope.api import envelopes as envelopes
+from .envelope.result import Envelopes as Envelopes
 from .errors import DssToolsError as DssToolsError
 from .errors import FeederWarning as FeederWarning
 from .errors import InputError as InputError
@@ -16,6 +18,8 @@ from .feeder.feeder import Feeder as Feeder
 from .feeder.loading import load as load
 from .hosting.api import hosting_capacity as hosting_capacity
 from .hosting.result import Hosting as Hosting
+from .optimisation.api import linear_model as linear_model
+from .optimisation.result import LinearModel as LinearModel
 from .powerflow.api import power_flow as power_flow
 from .powerflow.result import PowerFlow as PowerFlow
 from .powerflow.updating import update as update

@@ -18,6 +18,8 @@ _READERS = {
     "series": ("dsstools.timeseries.result", "TimeSeries"),
     "batch": ("dsstools.batches.result", "BatchResult"),
     "control": ("dsstools.control.result", "Control"),
+    "linear-model": ("dsstools.optimisation.result", "LinearModel"),
+    "envelopes": ("dsstools.envelope.result", "Envelopes"),
     "estimate": ("dsstools.estimation.result", "Estimate"),
     "readings": ("dsstools.simulation.simulator", "SimulatedReadings"),
 }

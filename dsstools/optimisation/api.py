@@ -12,7 +12,7 @@ from dsstools.feeder.feeder import Feeder, require_feeder
 from dsstools.limits import Watched, current_parts, require_band
 from dsstools.optimisation.bounds import input_table, output_table
 from dsstools.optimisation.result import LinearModel
-from dsstools.optimisation.sparse_form import sparse_form
+from dsstools.optimisation.sparse_form import Slopes
 from dsstools.sensitivity.linearisation import Linearisation, Output
 from dsstools.sensitivity.request import linearise
 from dsstools.sensitivity.selection import Selection
@@ -89,11 +89,9 @@ def linear_model(
         raise InputError(_nothing(linear, "input" if inputs.empty else "output"))
 
     width = (inputs["x_max"] - inputs["x_min"]).to_numpy()
-    form = sparse_form(
-        linear, np.where((width > 0) & (width < np.inf), width, inputs["unit"].map(_USUAL_STEP))
-    )
-    effect = np.concatenate([abs(cause.b).sum(axis=0) for cause in linear.inputs.values()])
-    idle = inputs.index.isin(["pset", "qset"], "quantity") & (effect == 0)
+    step = np.where((width > 0) & (width < np.inf), width, inputs["unit"].map(_USUAL_STEP))
+    slopes = Slopes.of(linear)
+    idle = inputs.index.isin(["pset", "qset"], "quantity") & (abs(slopes.b).sum(axis=0) == 0)
     inputs.loc[idle, "x_min"] = inputs.loc[idle, "x_max"] = inputs["x0"][idle]
     words = 'set by its own control, so it is fixed in the model. Pass controls="frozen" to set it'
     warnings += about([f"{k} of {name}" for k, name in inputs.index[idle]], "fixed-input", words)
@@ -110,7 +108,8 @@ def linear_model(
         "regulators": regulators,
         "warnings": [*feeder.warnings, *warnings],
     }
-    return LinearModel(inputs=inputs, outputs=outputs, **form._asdict(), manifest=manifest)
+    form = slopes.sparse_form(step)._asdict()
+    return LinearModel(inputs=inputs, outputs=outputs, **form, manifest=manifest)
 
 
 def _usable(

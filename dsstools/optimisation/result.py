@@ -15,7 +15,7 @@ from dsstools.io.manifest import member, reading
 from dsstools.io.result import Folder, Result
 from dsstools.model.algebra import Reals
 from dsstools.model.factors import factorise
-from dsstools.sensitivity.product import product
+from dsstools.optimisation.sparse_form import Slopes
 
 _SPARSE = ("J", "B", "C", "D")
 _CSC_PARTS = ("data", "indices", "indptr", "shape")
@@ -71,9 +71,7 @@ class LinearModel(Result):
         io.require_memory(8 * len(self.outputs) * len(self.inputs))
         if not self.J.shape[0]:
             return self.D.toarray()
-        matrix, direct = product(factorise(self.J), [self.C], [self.B])[0][0], self.D.tocoo()
-        matrix[direct.row, direct.col] += direct.data
-        return matrix
+        return np.asarray(Slopes(factorise(self.J), self.B, self.C, self.D))
 
     def rows(self, output: str) -> slice:
         """Where an output, such as `vm`, lies in y."""

@@ -6,14 +6,17 @@ sweeps that cancel little: L sums the currents towards the source, and U adds up
 on the way back. Most of their unknowns only hand a value on, and are substituted away.
 """
 
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import spsolve_triangular
 
-from dsstools.model.algebra import Reals, diagonal
+from dsstools.model.algebra import Indices, Reals, diagonal
+from dsstools.model.factors import Factors
 from dsstools.sensitivity.linearisation import Linearisation, feedthrough
+from dsstools.sensitivity.product import product
 
 _MOST_FILL = 400  # the entries that substituting one unknown may add
 _PROBES = 8
@@ -28,41 +31,65 @@ class SparseForm(NamedTuple):
     D: sparse.csr_array
 
 
-def sparse_form(linear: Linearisation, step: Reals) -> SparseForm:
-    """The form in which a `step` of each input moves every unknown by about 1."""
-    random = np.random.default_rng(0)
-    whole, n = _substituted(_sweeps(linear), 2 * linear.factors.order, random)
-    j, b = sparse.eye_array(n, format="csr") - whole[:n, :n], whole[:n, n:]
-    pushes = b @ (random.standard_normal((len(step), _PROBES)) * step[:, None])
-    size = np.abs(spsolve_triangular(j, pushes) if n else pushes).max(axis=1)
-    size[size == 0] = 1
-    per_row, scale = diagonal(1 / size), diagonal(size)
-    return SparseForm(
-        (per_row @ j @ scale).tocsc(), (per_row @ b).tocsc(), whole[n:, :n] @ scale, whole[n:, n:]
-    )
+@dataclass(frozen=True, eq=False)
+class Slopes:
+    """C·J⁻¹·B + D for all of a linearisation's outputs and inputs, not yet multiplied out."""
 
+    factors: Factors
+    b: sparse.csc_array
+    c: sparse.csr_array
+    d: sparse.csr_array
 
-def _sweeps(linear: Linearisation) -> sparse.csr_array:
-    """The matrix that gives (z, Δy) from (z, Δx). Each z depends only on those before it."""
-    outputs, inputs, lu = linear.outputs.values(), linear.inputs.values(), linear.factors.lu
-    b = sparse.hstack([cause.b for cause in inputs], "csr")[np.argsort(lu.perm_r)]
-    c = sparse.vstack([output.c for output in outputs], "csc")[:, np.argsort(lu.perm_c)[::-1]]
-    direct = [
-        [
-            sparse.coo_array((len(output.sites), len(cause.sites))) if d is None else d
-            for cause in inputs
-            for d in [feedthrough(output, cause)]
+    @classmethod
+    def of(cls, linear: Linearisation) -> "Slopes":
+        """The outputs one below another, and the inputs side by side."""
+        outputs, inputs = linear.outputs.values(), linear.inputs.values()
+        direct = [
+            [
+                sparse.coo_array((len(output.sites), len(cause.sites))) if d is None else d
+                for cause in inputs
+                for d in [feedthrough(output, cause)]
+            ]
+            for output in outputs
         ]
-        for output in outputs
-    ]
-    per_pivot = diagonal(1 / lu.U.diagonal())[::-1]
-    back = sparse.tril((per_pivot @ sparse.csr_array(lu.U))[:, ::-1], -1)
-    rows = [
-        [-sparse.tril(sparse.csr_array(lu.L), -1), None, b],
-        [per_pivot, -back, None],
-        [None, c, sparse.block_array(direct)],
-    ]
-    return sparse.block_array(rows, format="csr")
+        b = sparse.hstack([cause.b for cause in inputs], "csc")
+        c = sparse.vstack([output.c for output in outputs], "csr")
+        return cls(linear.factors, b, c, sparse.block_array(direct, format="csr"))
+
+    def __getitem__(self, rows: Indices | slice) -> "Slopes":
+        return replace(self, c=self.c[rows], d=self.d[rows])
+
+    def __matmul__(self, x: Reals) -> Reals:
+        return self.c @ self.factors.solve(self.b @ x) + self.d @ x
+
+    def __array__(self, dtype: None = None, copy: None = None) -> Reals:
+        matrix, direct = product(self.factors, [self.c], [self.b])[0][0], self.d.tocoo()
+        matrix[direct.row, direct.col] += direct.data
+        return matrix
+
+    def sparse_form(self, step: Reals) -> SparseForm:
+        """The form in which a `step` of each input moves every unknown by about 1."""
+        random = np.random.default_rng(0)
+        whole, n = _substituted(self._sweeps(), 2 * self.factors.order, random)
+        j, b = sparse.eye_array(n, format="csr") - whole[:n, :n], whole[:n, n:]
+        pushes = b @ (random.standard_normal((len(step), _PROBES)) * step[:, None])
+        size = np.abs(spsolve_triangular(j, pushes) if n else pushes).max(axis=1)
+        size[size == 0] = 1
+        per_row, scale = diagonal(1 / size), diagonal(size)
+        c, d = whole[n:, :n] @ scale, whole[n:, n:]
+        return SparseForm((per_row @ j @ scale).tocsc(), (per_row @ b).tocsc(), c, d)
+
+    def _sweeps(self) -> sparse.csr_array:
+        """The matrix that gives (z, Δy) from (z, Δx). Each z depends only on those before it."""
+        lu = self.factors.lu
+        per_pivot = diagonal(1 / lu.U.diagonal())[::-1]
+        back = sparse.tril((per_pivot @ sparse.csr_array(lu.U))[:, ::-1], -1)
+        rows = [
+            [-sparse.tril(sparse.csr_array(lu.L), -1), None, self.b[np.argsort(lu.perm_r)]],
+            [per_pivot, -back, None],
+            [None, self.c[:, np.argsort(lu.perm_c)[::-1]], self.d],
+        ]
+        return sparse.block_array(rows, format="csr")
 
 
 def _substituted(

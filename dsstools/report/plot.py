@@ -4,10 +4,20 @@ A notebook shows it, and `figure.savefig("name.png")` saves it. No window is ope
 """
 
 from dsstools.report.control_plots import control
+from dsstools.report.envelope_plots import envelopes
 from dsstools.report.heatmap import heatmap
 from dsstools.report.maps import feeder_map, hosting
 from dsstools.report.profile import profile
 from dsstools.report.sites import sites
 from dsstools.report.tangent import tangent
 
-__all__ = ["control", "feeder_map", "heatmap", "hosting", "profile", "sites", "tangent"]
+__all__ = [
+    "control",
+    "envelopes",
+    "feeder_map",
+    "heatmap",
+    "hosting",
+    "profile",
+    "sites",
+    "tangent",
+]

@@ -1,0 +1,118 @@
+"""Each limit at the mix of customers that is worst for it.
+
+An envelope e holds every customer's export limit, then every import limit. A limit is worst where
+each customer whose kW push towards it exports all it may, and each of the others imports all it
+may. With the slopes g of that corner, it holds if  g⁺·export + g⁻·import ≤ headroom.
+"""
+
+import numpy as np
+
+from dsstools.envelope.mixes import Mixes
+from dsstools.model.algebra import Complexes, Indices, Reals
+
+KINDS = ("vmax", "vmin", "rating")
+
+_TURN = np.exp(0.15j)  # A voltage also grows when it is pushed sideways, either way.
+_DIRECTIONS = np.exp(2j * np.pi * np.arange(12) / 12)
+_STRIDES = (1, 1, 1, 1 / 2, 1 / 3, 1 / 4, 1 / 5, 1 / 6)  # Short ones find a peak inside the box.
+_SMALL_GAIN = 2e-4  # of the headroom
+_ALWAYS_NEAR, _BEND = 0.005, 0.45  # Slopes that are old by a part d may be out by _BEND·d.
+
+
+class Corners:
+    """The limits as linear constraints on an envelope, each from where it was last worked out.
+
+    A limit appears once for each start of the climb to its worst corner, since it may have several.
+    """
+
+    def __init__(self, mixes: Mixes, vmin: float, vmax: float) -> None:
+        self._mixes, rows = mixes, mixes.distinct()
+        voltages, currents = np.split(rows, [np.searchsorted(rows, len(mixes.watched.voltages))])
+        outward = np.exp(1j * np.angle(mixes.at_zero[mixes.first, voltages]))
+        currents, peaks = _peak_directions(mixes, currents)
+        self.row = np.r_[voltages, voltages, voltages, currents]
+        self.kind = np.repeat([0, 1, 2], [2 * len(voltages), len(voltages), len(currents)])
+        self._side = np.where(self.kind == 1, -1, 1)
+        self._limit = np.array([vmax, -vmin, 1])[self.kind]
+        self._direction = np.r_[outward * _TURN, outward / _TURN, -outward, peaks]
+        self.slopes = _split(mixes.slopes_at_zero(self.row, self._direction))
+        self._direction[: 2 * len(voltages)] = np.tile(outward, 2)
+        self._offset = np.zeros(len(self.row))  # what bending has taken from the headroom
+        self.bound_lately = np.zeros(len(self.row))  # 1 once a limit has bound, and then it fades
+        self._envelopes = [np.zeros(self.slopes.shape[1])]
+        self._when = np.zeros(len(self.row), int)  # the envelope that each was worked out at
+        self.go_to(mixes.first)
+        self._headroom_then = self.headroom.copy()
+
+    def go_to(self, step: int) -> None:
+        """Take the other devices and the vars of a step."""
+        self._step, self._at_zero = step, self._mixes.at_zero[step, self.row]
+        self.spare = self._limit - self._side * np.abs(self._at_zero)
+        """How far inside each limit the feeder is with every customer at 0 kW."""
+        along = (np.conj(self._direction) * self._at_zero).real
+        self.headroom = np.maximum(self._limit - along - self._offset, self.spare / 10)
+
+    def usage(self, envelope: Reals) -> Reals:
+        """The part of each headroom that an envelope takes at the worst corner."""
+        return self.slopes @ envelope / self.headroom
+
+    def corner(self, cases: Indices, envelope: Reals) -> Reals:
+        """Cases × customers: the kW of injection that are worst for each."""
+        exports, imports = np.split(envelope, 2)
+        return np.where(self.slopes[cases, : len(exports)] > 0, exports, -imports)
+
+    def renew(self, envelope: Reals, usage: Reals) -> bool:
+        """Work out again the limits that may bind. False if a corner has no power flow."""
+        near = np.flatnonzero(usage > 1 - _ALWAYS_NEAR - _BEND)
+        known, which = np.unique(self._when[near], return_inverse=True)
+        moved = np.abs(
+            np.array([self._envelopes[k] for k in known]).reshape(-1, len(envelope)) - envelope
+        )
+        age = np.einsum("kj,kj->k", self.slopes[near], moved[which])
+        age += np.abs(self.headroom - self._headroom_then)[near]
+        near = near[usage[near] + _ALWAYS_NEAR + _BEND * age / self.headroom[near] > 1]
+        self._envelopes.append(envelope)
+        size = self._mixes.batch
+        return all(self._climb(near[k : k + size], envelope) for k in range(0, len(near), size))
+
+    def _climb(self, cases: Indices, envelope: Reals) -> bool:
+        """The slopes at a corner may point to a worse one. What is left to gain stays counted."""
+        kw = self.corner(cases, envelope)
+        for stride in _STRIDES:
+            # Most climbs from different starts have met, and need be worked out only once.
+            rows, mark = self.row[cases], (kw * np.sin(np.arange(kw.shape[1]) + 1)).sum(axis=1)
+            _, own, same = np.unique(rows + 1j * mark, True, True)
+            phasor, slope = self._mixes.evaluate(self._step, rows[own], kw[own])
+            phasor, slope = phasor[same], slope[same]
+            if not np.isfinite(slope).all():
+                return False
+            side, limit = self._side[cases], self._limit[cases]
+            slope *= side[:, None]
+            self.slopes[cases] = split = _split(slope)
+            here, worst = np.einsum("kj,kj->k", slope, kw), split @ envelope
+            headroom = np.maximum(limit - side * np.abs(phasor) + here, worst / 3 + 1e-15)
+            self._direction[cases] = direction = side * np.exp(1j * np.angle(phasor))
+            along = (np.conj(direction) * self._at_zero[cases]).real
+            self._offset[cases] = limit - along - headroom
+            self.headroom[cases] = self._headroom_then[cases] = headroom
+            self._when[cases] = len(self._envelopes) - 1
+            rises = worst - here > _SMALL_GAIN * headroom
+            if not rises.any():
+                break
+            cases, kw = cases[rises], kw[rises]
+            kw += stride * (self.corner(cases, envelope) - kw)
+        return True
+
+
+def _split(slope: Reals) -> Reals:
+    return np.hstack([np.maximum(slope, 0), np.maximum(-slope, 0)])
+
+
+def _peak_directions(mixes: Mixes, rows: Indices) -> tuple[Indices, Complexes]:
+    """Each current, once for each direction in which the customers can push it furthest."""
+    re, im = (mixes.slopes_at_zero(rows, np.full(len(rows), part)) for part in (1 + 0j, 1j))
+    reach = np.array([np.abs(re * d.real + im * d.imag).sum(axis=1) for d in _DIRECTIONS])
+    peaks = (reach >= np.roll(reach, 1, axis=0)) & (reach > np.roll(reach, -1, axis=0))
+    peaks[0] |= ~peaks.any(axis=0)
+    direction, row = np.nonzero(peaks)
+    return rows[row], _DIRECTIONS[direction]

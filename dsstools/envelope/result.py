@@ -1,0 +1,49 @@
+"""Operating envelopes, as tables."""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import pandas as pd
+
+from dsstools import io
+from dsstools.io.result import Folder, TableResult
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Envelopes(TableResult):
+    """Each customer's limits on its net kW, which hold whatever the others do within theirs.
+
+    Attributes:
+        table: `export_kw` and `import_kw`, both positive, by `device`, or by `hour` and `device`.
+        steps: A row for each `hour`: the totals; what sets them, in `export_limit` and
+            `import_limit`; the `lowest_pu`, `highest_pu` and `loading` that the load flow gives at
+            the worst corners; and whether the envelope `holds`.
+        manifest: The limits, the share, and the feeder.
+
+    Example:
+        >>> import dsstools
+        >>> feeder = dsstools.load("synthetic:100")
+        >>> result = dsstools.envelopes(feeder, max_export_kw=2, max_import_kw=3)
+        >>> result.met, result.steps["export_limit"].item()
+        (True, 'max_export_kw')
+    """
+
+    KIND = "envelopes"
+    TABLES = ("steps",)
+
+    steps: pd.DataFrame
+
+    @property
+    def met(self) -> bool:
+        """Whether there is an envelope that holds at every step."""
+        return bool(self.steps["holds"].all())
+
+    def save(self, path: Folder, *, figure: "Figure | None" = None) -> None:
+        """Write the tables to a folder, and a figure as `envelopes.png`."""
+        with io.result_folder(path, self.manifest) as folder:
+            self._write(folder)
+            if figure is not None:
+                figure.savefig(folder.path("envelopes.png"))

@@ -1,0 +1,96 @@
+"""Pictures of operating envelopes."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from dsstools.envelope.result import Envelopes
+from dsstools.errors import InputError
+from dsstools.report import style
+
+_MOST_NAMES = 60
+_SIDES = (("export", 1, style.PALETTE[1]), ("import", -1, style.PALETTE[0]))
+_SHARES = {"equal": "equal", "fair": "proportionally fair", "total": "greatest-total"}
+
+
+def envelopes(result: Envelopes) -> Figure:
+    """The limits through the day, with the worst voltages. At one point, each customer's limits.
+
+    Example:
+        >>> import dsstools
+        >>> result = dsstools.envelopes(dsstools.load("synthetic:100"), vmin=0.9, vmax=1.1)
+        >>> len(dsstools.plot.envelopes(result).axes)
+        1
+    """
+    if not isinstance(result, Envelopes):
+        raise InputError(f"expected a result of envelopes, not a {type(result).__name__}")
+    facts, steps = result.manifest, result.steps
+    if len(steps) > 1:
+        grid: dict[str, Any] = {"sharex": True, "height_ratios": (2, 1)}
+        figure, (limits, voltages) = style.new_figure(2, size=(10, 6.5), **grid)
+        _day(limits, result)
+        _worst_voltages(voltages, result)
+    else:
+        figure, (limits,) = style.new_figure(size=(10, 5))
+        _by_customer(limits, result)
+    limits.axhline(0, color=style.INK, linewidth=0.8)
+    limits.set_ylabel("A customer's net export (kW)")
+    style.add_legend(limits)
+    causes = [
+        f"{side.capitalize()}s are set{' most often' * (len(steps) > 1)} by "
+        f"{style.plain(steps[f'{side}_limit'].mode()[0])}."
+        for side, _, _ in _SIDES
+    ]
+    style.add_title(
+        figure,
+        f"{style.plain(facts['feeder'])}: {_SHARES[facts['share']]} operating envelopes",
+        f"Any mix of customers within them keeps to {facts['vmin']:g}-{facts['vmax']:g} pu"
+        f"{' and the ratings' * facts['thermal']}, with taps held.",
+        *causes,
+        f"No envelope holds at {(~steps['holds']).sum()} of {len(steps)} steps." * (not result.met),
+    )
+    return figure
+
+
+def _day(axes: Axes, result: Envelopes) -> None:
+    by_hour = result.table.groupby("hour")
+    for side, sign, colour in _SIDES:
+        low, middle, high = (sign * by_hour[f"{side}_kw"].quantile(q) for q in (0, 0.5, 1))
+        hours, is_equal = middle.index, low.equals(high)
+        label = f"{side.capitalize()} limit{', median' * (not is_equal)}"
+        axes.step(hours, middle, where="mid", color=colour, linewidth=1.3, label=label)
+        shade: dict[str, Any] = {"step": "mid", "color": colour, "alpha": 0.2, "linewidth": 0}
+        if is_equal:
+            axes.fill_between(hours, 0, middle, **shade)
+        else:
+            axes.fill_between(hours, low, high, label="Least to most", **shade)
+    failed = result.steps.index[~result.steps["holds"]]
+    if len(failed):
+        axes.plot(failed, 0 * failed, "x", color=style.PALETTE[5], label="None holds")
+    axes.margins(x=0)
+
+
+def _worst_voltages(axes: Axes, result: Envelopes) -> None:
+    steps = result.steps.sort_index()
+    for name, (_, _, colour) in zip(("highest", "lowest"), _SIDES, strict=True):
+        axes.step(steps.index, steps[f"{name}_pu"], where="mid", c=colour, label=name.capitalize())
+    for limit, label in ((result.manifest["vmin"], "Limits"), (result.manifest["vmax"], None)):
+        axes.axhline(limit, color=style.INK, linestyle="--", linewidth=0.9, label=label)
+    axes.set_xlabel("Hour")
+    axes.set_ylabel("At the worst mixes (pu)")
+    style.add_legend(axes)
+
+
+def _by_customer(axes: Axes, result: Envelopes) -> None:
+    table = result.table.sort_values(["export_kw", "import_kw"], kind="stable")
+    edges = np.arange(len(table) + 1) - 0.5
+    for side, sign, colour in _SIDES:
+        label = f"{side.capitalize()} limit"
+        axes.stairs(sign * table[f"{side}_kw"], edges, fill=True, color=colour, label=label)
+    if len(table) <= _MOST_NAMES:
+        names = [style.plain(name) for name in table.index.get_level_values("device")]
+        axes.set_xticks(range(len(table)), names, rotation=90, fontsize=7)
+    axes.set_xlabel("Customers, by export limit")
+    axes.margins(x=0)
