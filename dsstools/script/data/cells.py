@@ -169,7 +169,7 @@ def _is_label(cell: str) -> bool:
     words = cell.split()
     if len(words) < 2 or (is_number(words[-1]) and "." in words[-1]):
         return False
-    return is_stamp(cell) or not (is_number(words[0]) or _QUOTING.match(cell))
+    return is_stamp(cell) or not (is_number(words[0]) or _QUOTING.search(cell))
 
 
 def _is_whole(cell: str) -> bool:
