@@ -15,6 +15,7 @@ import dsstools
 from benchmarks.timing import print_table
 from tests.references.site_trials import engine_at, try_all
 
+NO_JUMPS = "BatchEdit Load..* vminpu=0.8 vmaxpu=1.2"
 OUTPUTS = ["loss", "vm", "im"]
 
 
@@ -51,17 +52,25 @@ def seconds(job: Callable[[], object]) -> float:
     return min(times)
 
 
-def siting(name: str) -> list[object]:
+def siting(name: str, *commands: str) -> list[object]:
     """500 kvar at each default candidate. OpenDSS reads only the losses, at the same tolerance."""
-    feeder = dsstools.load(name)
+    feeder = dsstools.load(name, commands=commands)
     table = dsstools.rank_sites(feeder, kvar=500).table
     buses = list(feeder.nodes.bus[feeder.nodes.bus.isin(table.index)].unique())
-    engines, truth = [engine_at(name, feeder) for _ in range(3)], []
+    engines, truth = [engine_at(name, feeder, commands) for _ in range(3)], []
     theirs = seconds(lambda: truth.append(try_all(engines.pop(), buses, 0, 500, voltages=False)))
     ours = seconds(lambda: dsstools.rank_sites(replace(feeder), kvar=500))
-    apart = (table.loss_kw - truth[0].loss_kw).abs().median()
+    apart = (table.loss_kw - truth[0].loss_kw).abs().max()
     best = table.index[0], truth[0].loss_kw.idxmin()
-    return [name, len(table), *best, apart, 1000 * ours, 1000 * theirs, theirs / ours]
+    return [
+        name + ", no jumps" * bool(commands),
+        len(table),
+        *best,
+        apart,
+        1000 * ours,
+        1000 * theirs,
+        theirs / ours,
+    ]
 
 
 def main() -> None:
@@ -79,6 +88,7 @@ def main() -> None:
         ],
         [*predictions("hold"), *predictions("ideal")],
     )
+    dsstools.rank_sites(dsstools.load("ckt5"), kvar=500, load_scale=[1] * 4)  # loads the kernel
     print_table(
         "Ranking the sites for 500 kvar",
         [
@@ -86,12 +96,12 @@ def main() -> None:
             "Sites",
             "Best",
             "Best in OpenDSS",
-            "Median difference, kW",
+            "Losses apart, kW",
             "Ours, ms",
             "OpenDSS, ms",
             "Ratio",
         ],
-        [siting(name) for name in ("ieee123", "ckt5")],
+        [siting("ieee123"), siting("ckt5"), siting("ckt5", NO_JUMPS)],
     )
 
 

@@ -27,9 +27,9 @@ from dsstools.model.algebra import (
 )
 from dsstools.model.elements import currents_by_tap
 from dsstools.model.equations import Equations
-from dsstools.model.regulators import Settings
 
 _AT_END = 1e-6  # steps
+_TIE_V = 1e-4  # on the PT's secondary
 # A step of a tap corrects about one step of its regulator's error. These are parts of that.
 _NO_EFFECT, _WEAK = 1e-3, 0.05
 
@@ -184,8 +184,13 @@ def ideal_regulators(equations: Equations, held: Iterable[int] = ()) -> IdealReg
     follows = control[leader[control] != control]
     words = "moved in step with another regulator that reads the same voltage"
     warnings += about(controls.names[follows], "regulator-parallel", words)
-    leader = np.searchsorted(control, leader[control])
-    return replace(_read_by(equations, control), leader=leader, warnings=tuple(warnings))
+    ideal = _read_by(equations, control)
+    tied = _tied(ideal, controls.phases[control], equations.point.voltage)
+    words = "two phases tie for the highest or lowest, so the slopes hold in one direction only"
+    warnings += about(controls.names[control[tied]], "regulator-tie", words)
+    return replace(
+        ideal, leader=np.searchsorted(control, leader[control]), warnings=tuple(warnings)
+    )
 
 
 def error_by_step(equations: Equations, ideal: IdealRegulators) -> Reals:
@@ -219,12 +224,21 @@ def _leaders(effect: Reals) -> Indices:
     return leader
 
 
+def _tied(ideal: IdealRegulators, phases: Indices, voltage: Complexes) -> Flags:
+    """Those that choose a phase, and have two that are as good."""
+    volts = ideal.prefers[:, None] * np.abs(ideal.pt @ voltage)[ideal.choices]
+    best = volts > volts.max(axis=1, keepdims=True) - _TIE_V
+    return (best & (phases != np.take_along_axis(phases, best.argmax(axis=1)[:, None], 1))).any(
+        axis=1
+    )
+
+
 def _read_by(equations: Equations, control: Indices) -> IdealRegulators:
     """Some RegControls, each holding what it reads now."""
     network, voltage = equations.network, equations.point.voltage
     each, taps, currents = network.regulators, network.taps, equations.conductor_currents
     # One that is over its limit regulates the voltage at its own terminals instead.
-    capped = (each._readings(each.forward, voltage, currents)[1] > each.limit)[control]
+    capped = each.over_limit(voltage, currents)[control]
     turned, tap, width = each.is_turned[control], each.tap[control], each.phases.shape[1]
     ends = np.where(capped[:, None, None], each.local[control], each.sensed[control]).reshape(-1, 2)
     pt_ratio = np.repeat(
@@ -232,8 +246,7 @@ def _read_by(equations: Equations, control: Indices) -> IdealRegulators:
     )
     wires = each.conductors[control[:, None], each.phases[control]].reshape(-1, 2)
     across = selector(ends[:, 0], network.size) - selector(ends[:, 1], network.size)
-    backward = turned & ~each.is_cogen[control]
-    aim = Settings(*np.where(each.is_turned, each.reverse, each.forward))
+    backward, aim = turned & ~each.is_cogen[control], each.aim
     per_step = each.volts_per_step[control]
     ideal = IdealRegulators(
         control=control,
@@ -246,7 +259,7 @@ def _read_by(equations: Equations, control: Indices) -> IdealRegulators:
         choices=np.arange(len(ends)).reshape(-1, width),
         prefers=each.prefers[control],
         drop=aim.drop[control] * ~capped,
-        drop_size=aim.drop_size[control].real * ~capped,
+        drop_size=aim.drop_size[control] * ~capped,
         looks_back=backward & ~capped,
         volts_per_step=np.where(backward & ~capped, -np.abs(per_step), per_step),
         target=np.zeros(len(control)),

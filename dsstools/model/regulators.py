@@ -57,6 +57,16 @@ class Regulators:
     turn_delay: Reals
     capacitor_controls: Names  # the other discrete controls, which the load flow holds
 
+    @property
+    def aim(self) -> Settings:
+        """The settings of the direction that each is in."""
+        both = zip(self.reverse, self.forward, strict=True)
+        return Settings(*(np.where(self.is_turned, *pair) for pair in both))
+
+    def over_limit(self, voltage: Complexes, currents: Complexes) -> Flags:
+        """Those whose own terminals are above their voltage limit."""
+        return self._readings(self.aim, voltage, currents)[1] > self.limit
+
     def forward_watts(self, voltage: Complexes, currents: Complexes) -> Reals:
         """The power out of each monitored terminal."""
         power = picked(voltage, self.nodes) * np.conj(self._currents(currents))
@@ -68,9 +78,7 @@ class Regulators:
         The arguments, `taps.ratio` and `is_turned` may have a leading axis of scenarios.
         """
         ratio, step = taps.ratio[..., self.tap], taps.step[self.tap]
-        looks_back = self.is_turned & ~self.is_cogen
-        both = zip(self.reverse, self.forward, strict=True)
-        aim = Settings(*(np.where(self.is_turned, *pair) for pair in both))
+        looks_back, aim = self.is_turned & ~self.is_cogen, self.aim
         seen, local = self._readings(aim, voltage, currents)
         seen = np.where(looks_back, seen / ratio, seen)
         too_high = local > self.limit

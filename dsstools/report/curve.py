@@ -9,6 +9,7 @@ from dsstools.errors import DssToolsError, NoSolutionError, WarningText, warn
 from dsstools.extract.circuit import build_circuit
 from dsstools.extract.snapshot import Snapshot
 from dsstools.model.algebra import Reals
+from dsstools.model.network import Network
 from dsstools.sensitivity.linearisation import Linearisation
 from dsstools.sensitivity.request import linearise
 from dsstools.validation.reference import Reference
@@ -53,13 +54,23 @@ def _linearised_at(linear: Linearisation, snapshot: Snapshot | None) -> tuple[Re
     ((of, output),), ((wrt, cause),) = linear.outputs.items(), linear.inputs.items()
     feeder = linear.feeder
     circuit = build_circuit(snapshot, hold_unsupported=feeder.conditions["hold_unsupported"])
-    moved = replace(feeder, network=circuit.network, point=circuit.point, script=None)
+    network = _with_regulators(circuit.network, feeder.network) if linear.ideal else circuit.network
+    moved = replace(feeder, network=network, point=circuit.point, script=None)
     observe = None if output.sites.fixed else output.sites.labels
     there = linearise(moved, of=of, wrt=wrt, observe=observe, **linear.options, **_column(linear))
     rows = there.outputs[of].sites.pandas.get_indexer(output.sites.pandas)
     column = 0 if wrt == "tap" else there.inputs[wrt].sites.pandas.get_loc(cause.sites.labels[0])
     (matrix,) = there.columns({wrt: np.array([column])}).values()
     return np.append(there.outputs[of].value, np.nan)[rows], np.append(matrix, np.nan)[rows]
+
+
+def _with_regulators(network: Network, original: Network) -> Network:
+    """The RegControls are off in OpenDSS while it moves their taps, so a snapshot has none."""
+    ours, theirs = original.elements.conductors.node, network.elements.conductors.node
+    if not np.array_equal(ours, theirs[: len(ours)]):
+        raise NoSolutionError("the change rearranges the circuit")
+    taps = replace(network.taps, labels=original.taps.labels, regulated=original.taps.regulated)
+    return replace(network, regulators=original.regulators, taps=taps)
 
 
 def _column(linear: Linearisation) -> dict[str, Any]:

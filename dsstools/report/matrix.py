@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from dsstools.errors import InputError, listing
+from dsstools.errors import InputError, listing, warn
 from dsstools.feeder.feeder import Feeder, require_feeder
 from dsstools.feeder.tree import FeederTree, grow_tree
 from dsstools.model.algebra import GROUND, Flags, Indices, Reals
@@ -16,8 +16,7 @@ from dsstools.model.grounding import grounded, weakly_grounded
 from dsstools.report.style import plain
 from dsstools.sensitivity.inputs import INPUTS
 from dsstools.sensitivity.linearisation import Input, Linearisation, Output
-from dsstools.sensitivity.outputs import OUTPUTS
-from dsstools.sensitivity.request import linearise
+from dsstools.sensitivity.request import choose_outputs, linearise
 from dsstools.sensitivity.sites import Sites
 
 MOST_SEARCHED_ENTRIES = 10**8
@@ -52,12 +51,18 @@ class PlottedMatrix:
         return f"{self.output.unit}/{self.cause.unit}"
 
     @property
+    def meaning(self) -> str:
+        """The output, in words."""
+        return choose_outputs(self.of, self.linear.options["regulators"])[self.of].meaning
+
+    @property
     def title(self) -> str:
         """`ieee13: voltage magnitude against active injection at 671.1`"""
         labels = self.cause.sites.labels
         where = f" at {plain(labels[0])}" if len(labels) == 1 else ""
         name = plain(short_name(self.linear.feeder))
-        return f"{name}: {OUTPUTS[self.of].meaning} against {INPUTS[self.wrt].meaning}{where}"
+        where += ", with ideal regulators" * bool(self.linear.ideal)
+        return f"{name}: {self.meaning} against {INPUTS[self.wrt].meaning}{where}"
 
     @property
     def changed_name(self) -> str:
@@ -125,6 +130,7 @@ def choose_matrix(
     linear = linearise(feeder, of=of or usual_of, wrt=wrt or usual_wrt, **options)
     if len(linear.outputs) > 1 or len(linear.inputs) > 1:
         raise InputError("a picture shows one matrix: name one output and one input")
+    warn(linear.regulator_warnings)
     (of,), (wrt,) = linear.outputs, linear.inputs
     plotted = PlottedMatrix(linear, grow_tree(feeder), of, wrt)
     neutral = feeder.network.neutral(feeder.point)
@@ -133,7 +139,8 @@ def choose_matrix(
         plotted.cause.sites, ~grounded(feeder.network, feeder.point), options.get("inject")
     )
     if wrt == "tap" and not columns.size:
-        raise InputError("no regulator moves a tap: name a transformer with --taps or taps=")
+        why = "the regulators move their own taps" if linear.ideal else "no regulator moves a tap"
+        raise InputError(f"{why}: name a transformer with --taps or taps=")
     if wrt in ("p", "q") and not columns.any():
         raise InputError(f"every node is floating or weakly grounded: use {wrt}bus or {wrt}pair")
     sides = (of, plotted.output.sites, rows), (wrt, plotted.cause.sites, columns)

@@ -14,7 +14,6 @@ from dsstools.report import scale, style
 from dsstools.report.curve import Curve, tangents, trace
 from dsstools.report.matrix import PlottedMatrix, choose_column
 from dsstools.sensitivity.inputs import INPUTS
-from dsstools.sensitivity.outputs import OUTPUTS
 
 _MOST_CURVES = 12
 _USUAL_MOVE_PU = 0.08
@@ -34,7 +33,7 @@ def tangent(
     """OpenDSS's curve of some outputs against one input, with our tangents along it.
 
     Below it, the curve's slope is set against our sensitivities, which shows what the eye would
-    miss. Taps and capacitors are held throughout.
+    miss. Capacitors are held throughout, and so are taps unless `regulators` is `ideal`.
 
     Args:
         feeder: From `load` or `from_opendss`.
@@ -131,16 +130,17 @@ def _draw(
     for axes in (top, bottom):
         axes.axvline(start, color=style.MUTED, linewidth=0.7, linestyle=":")
     top.ticklabel_format(axis="y", useOffset=False)
-    meaning = "change in " * (plotted.of == "va") + OUTPUTS[plotted.of].meaning
+    meaning = "change in " * (plotted.of == "va") + plotted.meaning
     top.set_ylabel(f"{meaning.capitalize()} ({plotted.output.unit})")
     bottom.set_ylabel(f"Slope ({unit})")
     bottom.set_ylim(_slope_limits(chords, slopes / factor))
     across = f"Change in {INPUTS[plotted.wrt].meaning} ({cause.unit})"
     bottom.set_xlabel("Tap position (steps)" if is_tap else across)
+    held = "ideal regulators" if plotted.linear.ideal else "taps and capacitors held"
     style.add_title(
         figure,
         plotted.title,
-        "Colour: OpenDSS's power flows, with taps and capacitors held. Black: our sensitivities. "
+        f"Colour: OpenDSS's power flows, with {held}. Black: our sensitivities. "
         "Dotted: the operating point.",
         "Where a curve stops, OpenDSS finds no solution." * bool(np.isnan(curve.values).any()),
     )

@@ -147,9 +147,10 @@ class Linearisation:
                     "a magnitude is zero there, and has no derivative"
                 )
             elif name == "tap" and isinstance(side, Input):
-                if not len(side.sites) and not self.ideal:
+                why = "regulators move their own taps" if self.ideal else "no regulator moves a tap"
+                if not len(side.sites) and not (self.ideal and len(self.inputs) > 1):
                     found["empty-tap"] = (
-                        "no regulator moves a tap, so the tap matrices have no columns "
+                        f"{why}, so the tap matrices have no columns "
                         "(name transformers with --taps)"
                     )
             elif not len(side.sites):

@@ -156,3 +156,18 @@ def test_the_estimated_error_is_saved(ieee13, tmp_path):
     result = dsstools.predict(ieee13, p={"675.1": 100})
     result.save(tmp_path)
     assert dsstools.read(tmp_path).estimated_error.equals(result.estimated_error)
+
+
+@pytest.mark.filterwarnings("ignore::dsstools.FeederWarning")
+@pytest.mark.parametrize(
+    "changes",
+    [{"p": {"76": 1500}}, {"tap": {"reg1a": -3}}, {"p": {"76": -3000}, "q": {"76": -1000}}],
+)
+def test_ideal_regulators_end_where_opendss_has_them(ieee123, changes):
+    asked = {"of": "vm,tap,loss", "regulators": "ideal", **changes}
+    exact = dsstools.predict(ieee123, exact=True, check=True, **asked).table
+    assert exact.error["vm"].abs().max() < 1e-6
+    linear = dsstools.predict(ieee123, **asked)
+    missed = (linear.table.after - exact.opendss).abs().groupby("output").max()
+    stated = linear.estimated_error.abs().groupby("output").max()
+    np.testing.assert_allclose(stated, missed, rtol=0.5)

@@ -11,6 +11,7 @@ import dsstools
 from dsstools import FeederWarning, InputError
 from dsstools.model.ideal import ideal_regulators
 from dsstools.model.newton import solve
+from dsstools.report.curve import tangents, trace
 from dsstools.sensitivity.request import linearise
 from tests.circuits import feeder_of, line_with
 from tests.powerflow.test_regulation import AUTO, CASES, EXPORT, SECOND, UNIT, regulated
@@ -159,3 +160,24 @@ def test_a_feeder_with_no_regulator_is_as_if_held():
 def test_what_cannot_be_done_is_refused(options, words):
     with pytest.raises(InputError, match=words):
         dsstools.sensitivities(regulated(), **options)
+
+
+@pytest.mark.parametrize("of", ["vm", "tap"])
+def test_tangents_lie_along_the_curve_with_regulators_acting(of):
+    linear = linearise(
+        regulated(UNIT, "r=1 x=2"), of=of, wrt="p", inject="far.1", regulators="ideal"
+    )
+    curve, (_, slopes) = trace(linear, np.array([49, 51])), tangents(linear, np.array([50]))
+    chord = (curve.values[1] - curve.values[0]) / 2
+    assert slopes[0] == pytest.approx(chord, abs=1e-4 * np.abs(chord).max())
+
+
+def test_a_tie_between_phases_is_named():
+    feeder = regulated(UNIT, "ptphase=max\nDisable Load.one\nDisable Load.mid\nDisable Load.end")
+    with pytest.warns(FeederWarning, match="two phases tie"):
+        dsstools.sensitivities(feeder, regulators="ideal")
+
+
+def test_the_tap_as_the_only_input_says_why_it_is_empty():
+    with pytest.warns(FeederWarning, match="regulators move their own taps"):
+        dsstools.sensitivities(regulated(), wrt="tap", regulators="ideal")
