@@ -1,6 +1,6 @@
 """The study of Maharjan et al. (Table I and the tangent plots), and the feeders as published.
 
-python -m benchmarks.accuracy [table] [figures] [feeders] [--sample N|all] [--out DIR]
+python -m benchmarks.accuracy [table] [figures] [feeders] [ideal] [--sample N|all] [--out DIR]
 
 The exit status is 1 if any of our matrices misses the limit.
 """
@@ -9,7 +9,7 @@ import argparse
 import os
 import sys
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 import pandas as pd
@@ -19,8 +19,10 @@ from benchmarks.timing import print_table
 from dsstools.feeder.catalog import UnavailableError
 from dsstools.report import plot
 from dsstools.report.files import save_figure
+from dsstools.validation.validate import SMALL_FEEDER_NODES, validate_methods
 
 LIMIT_PERCENT = 0.01
+TABLE_LIMIT_PERCENT = 0.001  # of Table I, and of ideal regulators
 NOT_RUN = "not run"
 MATRICES = ("dvm_dp", "dva_dp", "dvm_dq", "dva_dq", "dvm_dtap", "dva_dtap")
 
@@ -64,6 +66,8 @@ OTHERS = (  # under IEEETestCases, in the folder that DSSTOOLS_FEEDERS names
     "LVTestCase/Master.dss",
     "NEVTestCase/NEVMASTER.DSS",
 )
+REGULATED = ("ieee13", "ieee34", "37Bus/ieee37.dss", "ieee123", "ieee8500")
+IDEAL_SAMPLE = 20
 
 
 def loaded(name: str | Path) -> dsstools.Feeder | None:
@@ -74,12 +78,11 @@ def loaded(name: str | Path) -> dsstools.Feeder | None:
         return None
 
 
-def scores(feeder: dsstools.Feeder, sample: int | str, method: str = "sparse") -> pd.DataFrame:
-    """The validator's table, with a row for each matrix."""
-    validation = dsstools.validate(
-        feeder, method=method, sample=sample, limit_percent=LIMIT_PERCENT
-    )
-    return validation.table.droplevel("feeder")
+def scores(feeder: dsstools.Feeder, sample: int | str, *others: str) -> list[pd.DataFrame]:
+    """The validator's table for our method and for some others, with a row for each matrix."""
+    methods = ["sparse", *others]
+    found = validate_methods(feeder, methods, sample=sample, limit_percent=LIMIT_PERCENT)
+    return [validation.table.droplevel("feeder") for validation in found]
 
 
 def percent(value: float) -> str:
@@ -95,8 +98,8 @@ def table_one(sample: int | str) -> bool:
     for name, paper in PAPER.items():
         theirs = dict(zip(("dvm_dp", "dvm_dq"), paper[6:], strict=True))
         if feeder := loaded(name):
-            ours, baseline = scores(feeder, sample), scores(feeder, sample, "christakou")
-            cells += list(ours["passed"] & (ours["mape_percent"] <= LIMIT_PERCENT))
+            ours, baseline = scores(feeder, sample, "christakou")
+            cells += list(ours["passed"] & (ours["mape_percent"] <= TABLE_LIMIT_PERCENT))
         for matrix, published in zip(MATRICES, paper, strict=False):
             own, other, columns = NOT_RUN, NOT_RUN, "-"
             if feeder:
@@ -109,7 +112,7 @@ def table_one(sample: int | str) -> bool:
     header = ["dsstools", "Paper", "Christakou, here", "Christakou, in the paper", "Columns"]
     print_table("Table I: MAPE (%) against OpenDSS", ["Case", "Matrix", *header], rows)
     print(
-        f"\n{sum(cells)} of the {len(cells)} cells run are within {LIMIT_PERCENT} %, "
+        f"\n{sum(cells)} of the {len(cells)} cells run are within {TABLE_LIMIT_PERCENT} %, "
         f"and {len(rows) - len(cells)} were not run."
     )
     return all(cells)
@@ -126,11 +129,11 @@ def figures(folder: Path) -> None:
 def as_published(sample: int | str) -> bool:
     """Print a row for each public feeder, and say whether all that were run pass."""
     rows, passed = [], True
-    for name, feeder in _public_feeders():
+    for name, feeder in public_feeders():
         if feeder is None:
             rows.append([name, *"-" * 10, NOT_RUN])
             continue
-        table = scores(feeder, sample)
+        (table,) = scores(feeder, sample)
         passed &= table["passed"].all()
         rows.append(
             [
@@ -148,18 +151,47 @@ def as_published(sample: int | str) -> bool:
     return bool(passed)
 
 
-def _public_feeders() -> Iterator[tuple[str, dsstools.Feeder | None]]:
-    for name in NAMED:
-        yield name, loaded(name)
+def ideal_regulators() -> bool:
+    """Print a row for each feeder with its regulators responding, and say whether all pass."""
+    rows, passed = [], True
+    for name, feeder in public_feeders(REGULATED):
+        if feeder is None:
+            rows.append([name, *"-" * 8, NOT_RUN])
+            continue
+        table = dsstools.validate(
+            feeder,
+            of="vm,va,tap",
+            wrt="p,q",
+            regulators="ideal",
+            sample="all" if feeder.network.size < SMALL_FEEDER_NODES else IDEAL_SAMPLE,
+            limit_percent=TABLE_LIMIT_PERCENT,
+        ).table.droplevel("feeder")
+        passed &= table["passed"].all()
+        counts = table[["columns", "unresolved"]].sum()
+        verdict = "passed" if table["passed"].all() else "FAILED"
+        rows.append([name, *map(percent, table["mape_percent"]), *counts, verdict])
+    matrices = [f"d{of}_d{wrt}" for of in ("vm", "va", "tap") for wrt in "pq"]
+    header = ["Feeder", *matrices, "Columns", "Unresolved", "Result"]
+    print_table(f"Ideal regulators: MAPE (%), limit {TABLE_LIMIT_PERCENT}", header, rows)
+    return bool(passed)
+
+
+def public_feeders(
+    names: Sequence[str] = (*NAMED, *OTHERS),
+) -> Iterator[tuple[str, dsstools.Feeder | None]]:
+    """Each feeder's short name, and the feeder if it can be had."""
     root = os.environ.get("DSSTOOLS_FEEDERS")
-    for name in OTHERS if root else ():
-        master = Path(root, "IEEETestCases", name)
-        short = master.parent.name if master.parent.name.startswith("4Bus") else name
-        yield short, loaded(master) if master.is_file() else None
+    for name in names:
+        if name in NAMED:
+            yield name, loaded(name)
+        elif root:
+            master = Path(root, "IEEETestCases", name)
+            short = master.parent.name if master.parent.name.startswith("4Bus") else name
+            yield short, loaded(master) if master.is_file() else None
 
 
 def main() -> int:
-    every = ("table", "figures", "feeders")
+    every = ("table", "figures", "feeders", "ideal")
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("parts", nargs="*", help=f"some of {', '.join(every)}; all by default")
     parser.add_argument("--sample", default="auto", help="columns of each input, all or auto")
@@ -175,6 +207,8 @@ def main() -> int:
         figures(options.out)
     if "feeders" in parts:
         passed &= as_published(sample)
+    if "ideal" in parts:
+        passed &= ideal_regulators()
     return 0 if passed else 1
 
 

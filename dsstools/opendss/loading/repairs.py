@@ -7,6 +7,7 @@ from dss import SolveModes
 
 from dsstools.errors import InputError, NoSolutionError, WarningText, listing
 from dsstools.opendss.loading import bases
+from dsstools.opendss.loading.other_engine import engine_differences
 from dsstools.opendss.loading.script_run import TIME_MODES, ScriptRun
 from dsstools.opendss.reading.element_class import ElementClass
 from dsstools.opendss.reading.objects import enabled, query
@@ -55,6 +56,7 @@ def build(dss: Any, script: Script) -> tuple[tuple[WarningText, ...], tuple[str,
         words = "; ".join(["the script never solves: solved it as it stands", *base_warnings[:1]])
         base_warnings[:1] = [WarningText("never-solved", words)]
     warnings += base_warnings + _waiting(dss)
+    warnings += engine_differences(dss, script)
     dss.Settings.AllowDuplicates(False)
     if dead := run.islands.dead:
         warnings.append(

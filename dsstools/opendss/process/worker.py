@@ -21,6 +21,7 @@ CONTROLS_DID_NOT_SETTLE = 485
 LOG_FILE = "stderr"
 PROGRESS_FILE = "progress"
 _HEADER_BYTES = 8
+_TESTED_ENGINE = "0.14.5"
 
 
 def send(stream: IO[bytes], message: bytes) -> None:
@@ -53,6 +54,16 @@ def no_scratch(folder: object, error: OSError) -> InputError:
         f"OpenDSS needs room in the temporary folder {folder}: {error.strerror or error}.\n"
         "Free some space there, or name another folder in the environment variable TMPDIR"
     )
+
+
+def require_tested_engine(description: str) -> None:
+    """Refuse any other version, whose laws and memory may differ in ways that no check shows."""
+    if f" version {_TESTED_ENGINE} " not in description:
+        raise InputError(
+            f"the OpenDSS engine here is {description.split(' revision')[0]}, and dsstools follows "
+            f'version {_TESTED_ENGINE} to the letter.\nRun: pip install "dss-python==0.15.7" '
+            '"opendssdirect.py==0.9.4"'
+        )
 
 
 def serve() -> None:
@@ -111,6 +122,7 @@ def _answer(dss: Any, message: bytes) -> bytes:
 
     error: Exception
     try:
+        require_tested_engine(dss.Basic.Version())
         function, args, kwargs = pickle.loads(message)
         return pickle.dumps((None, function(dss, *args, **kwargs)), pickle.HIGHEST_PROTOCOL)
     except DssToolsError as ours:
