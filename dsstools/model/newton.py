@@ -22,6 +22,7 @@ from dsstools.model.steps import NewtonStep, Stepper
 _PARTS = 0.5 ** np.arange(11)  # of a step, tried in turn
 _NEWTON_STEPS = 30  # before it counts as stuck
 _RELAXED_STEPS = 40
+_LOADINGS = (0.3, 0.55, 0.75, 0.9, 1.0)
 _LIMIT_ROUNDS = 30
 _FAST = 0.1  # While steps shrink by this ratio, new factors cost more than they save.
 _CLOSE_PU = 1e-5  # A shorter step is taken whole: in a floating section it may be mostly round-off.
@@ -53,6 +54,24 @@ def flat_start(network: Network, point: OperatingPoint) -> OperatingPoint:
     start = OperatingPoint(np.zeros(network.size, complex), power, np.zeros(len(pv.device), bool))
     source = network.elements.source_current.view(float)
     return replace(start, voltage=_rated_factors(network, start).solve(source).view(complex))
+
+
+def light_load_start(network: Network, point: OperatingPoint) -> OperatingPoint:
+    """A start that is reached by raising all powers together, and so leads to the usual solution.
+
+    A heavily loaded circuit has others, at low voltages, which a flat start may fall into.
+    """
+    holding = network.pv_buses.device
+    reached = flat_start(network, replace(point, power=_LOADINGS[0] * point.power))
+    try:
+        for part in _LOADINGS:
+            power = part * point.power
+            power.imag[holding] = reached.power.imag[holding]
+            solution = solve(network, replace(reached, power=power), 1e-4, _NEWTON_STEPS)
+            reached = solution.equations.point
+    except NoSolutionError:
+        return flat_start(network, point)
+    return reached
 
 
 def solve(

@@ -17,13 +17,12 @@ from dsstools.model.algebra import Complexes, Names
 from dsstools.model.equations import Equations
 from dsstools.model.floating import wired_to_missing_ground
 from dsstools.model.network import Network, OperatingPoint
-from dsstools.model.newton import describe_mismatch, flat_start, solve
+from dsstools.model.newton import describe_mismatch, flat_start, light_load_start, solve
 from dsstools.opendss.reading.element_class import ElementClass
 from dsstools.opendss.reading.snapshot import node_order, take_snapshot, voltage_vector
 
 _MOST_STEPS = 200
 _LIGHT_LOAD = 0.001
-_PARTS = (0.3, 0.55, 0.75, 0.9, 1.0)
 
 
 def solve_snapshot(dss: Any) -> bool:
@@ -59,7 +58,7 @@ def _restart(dss: Any) -> None:
 def _solve_power_flow(dss: Any, *, afresh: bool) -> None:
     snapshot = take_snapshot(dss)
     network, point = unchecked_model(snapshot)
-    start = _from_light_load(network, point) if afresh else point
+    start = light_load_start(network, point) if afresh else point
     try:
         point = solve(network, start, dss.Solution.Convergence(), _MOST_STEPS).equations.point
     except NoSolutionError:
@@ -72,24 +71,6 @@ def _solve_power_flow(dss: Any, *, afresh: bool) -> None:
         with _at_vars(dss, dict(zip(network.devices.names[holding], kvar, strict=True))):
             _settle_at(dss, voltage)
     _settle_at(dss, voltage)
-
-
-def _from_light_load(network: Network, point: OperatingPoint) -> OperatingPoint:
-    """A start that is reached by raising all powers together, and so leads to the usual solution.
-
-    A heavily loaded circuit has others, at low voltages, which a flat start may fall into.
-    """
-    holding = network.pv_buses.device
-    reached = flat_start(network, replace(point, power=_PARTS[0] * point.power))
-    try:
-        for part in _PARTS:
-            power = part * point.power
-            power.imag[holding] = reached.power.imag[holding]
-            solution = solve(network, replace(reached, power=power), 1e-4, _MOST_STEPS // 4)
-            reached = solution.equations.point
-    except NoSolutionError:
-        return flat_start(network, point)
-    return reached
 
 
 def _settle_at(dss: Any, voltage: Complexes | None) -> None:

@@ -4,7 +4,7 @@ import numpy as np
 
 from dsstools.errors import WarningText
 from dsstools.feeder.feeder import Feeder
-from dsstools.model.newton import flat_start, solve
+from dsstools.model.newton import flat_start, light_load_start, solve
 from dsstools.powerflow.new_point import (
     AGREEMENT_PU,
     at_new_point,
@@ -21,6 +21,7 @@ def power_flow(
     """Solve a feeder by Newton's method on current injections, from a flat start.
 
     The feeder's voltages and the vars of its PV buses play no part. Capacitors stay as they are.
+    A feeder on which OpenDSS diverges is brought up from light load, as it was when loaded.
 
     Args:
         feeder: From `load`, `from_opendss` or `update`.
@@ -34,7 +35,9 @@ def power_flow(
     """
     check_options(feeder, regulators, tolerance, max_iterations)
     network = at_neutral(feeder.network) if regulators == "control" else feeder.network
-    solution = solve(network, flat_start(network, feeder.point), tolerance, max_iterations)
+    is_hard = any(text.code == "own-solution" for text in feeder.warnings)
+    start = (light_load_start if is_hard else flat_start)(network, feeder.point)
+    solution = solve(network, start, tolerance, max_iterations)
     if regulators == "control":
         solution = regulate(solution, tolerance, max_iterations)
     network, point = solution.equations.network, solution.equations.point

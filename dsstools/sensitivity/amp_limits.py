@@ -28,7 +28,7 @@ def through_amp_limits(derive: Derive, equations: Equations, sites: Sites) -> Co
     if equations.point.voltage.ndim > 1:
         raise InputError(f"{names} has an AmpLimit: take sensitivities one scenario at a time")
     rounds = amp_limit_rounds(network, equations.point, _TOLERANCE_PU, _MOST_STEPS)
-    if len(rounds) > 1 and type(equations) is not Equations:
+    if len(rounds) > 1 and equations.order > 2 * network.size + len(equations.regulating):
         raise InputError(f"{names} is at its AmpLimit, where regulators cannot act: hold them")
     columns = derive(rounds[0].equations if len(rounds) > 1 else equations, sites)
     for before, after in pairwise(solution.equations for solution in rounds):

@@ -90,6 +90,12 @@ def test_a_current_source_energises_an_island():
     assert_exact(feeder, inject="far")
 
 
+def test_such_an_island_takes_its_voltage_base_from_its_load():
+    text = text_of("isource-island").replace("kV=11 kW=950", "kV=0.4 kW=35")
+    feeder = feeder_of(text.replace("Set VoltageBases=[11]\nCalcVoltageBases", ""))
+    assert feeder.nodes.vm_pu["far.1"] == pytest.approx(0.99, abs=0.01)
+
+
 def test_a_wye_load_on_an_ungrounded_winding_is_named():
     assert "load.press" in warning(loaded("wye-load-on-delta"), "wye-on-ungrounded")
 
@@ -124,6 +130,7 @@ def test_a_script_for_the_ncim_algorithm_gets_the_high_voltage_solution():
     feeder = loaded("later-ncim")
     assert feeder.nodes.vm_pu[["b1.1", "b2.1"]].tolist() == pytest.approx([0.946, 1.02], abs=1e-3)
     assert "NCIM" in warning(feeder, "own-solution")
+    assert dsstools.power_flow(feeder).nodes.vm_pu["b1.1"] == pytest.approx(0.946, abs=1e-3)
 
 
 def test_a_refusal_names_ncim_and_blames_the_load_only_if_less_would_solve():

@@ -139,3 +139,21 @@ def test_a_control_with_a_mode_and_a_combined_mode_is_idle_and_named():
     assert "idle-control" in [line.code for line in feeder.warnings]
     assert loop_gain(feeder) == 0
     assert_exact(feeder, inject="end.1")
+
+
+@pytest.mark.parametrize("case", ["DRC", "both filtered", "hysteresis, rising"])
+def test_a_series_takes_the_steps_that_opendss_takes(case, tmp_path):
+    text = HISTORIES[case][0].partition("Set Mode=Daily")[0]
+    series = dsstools.time_series(
+        feeder_of(text), tmp_path, mode="daily", steps=8, step_seconds=10, start_hour=10 / 3600
+    )
+    dss = opendssdirect.NewContext()
+    dss.Text.Commands(
+        f"{text}Edit InvControl.c VoltageChangeTolerance=1e-9 VarChangeTolerance=1e-8 "
+        "ActivePChangeTolerance=1e-8\nSet Tolerance=1e-10\nSolve\n"
+        "Set Mode=Daily StepSize=10s Number=1"
+    )
+    for lowest in series.steps.vm_min_pu:
+        dss.Solution.Solve()
+        assert lowest == pytest.approx(min(dss.Circuit.AllBusMagPu()), abs=1e-7)
+    dss.Basic.ClearAll()

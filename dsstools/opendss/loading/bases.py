@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from dsstools.extract.snapshot import words_in
-from dsstools.opendss.loading.islands import voltage_sources
+from dsstools.opendss.loading.islands import current_sources, voltage_sources
 from dsstools.opendss.reading.element_class import read_buses
 from dsstools.opendss.reading.objects import enabled, query
 
@@ -74,8 +74,11 @@ def _levels(dss: Any) -> list[tuple[list[str], float]]:
     feeds = deque((_buses(dss)[0], _source_kv(dss, name)) for name in voltage_sources(dss))
     levels, seen = [], set()
     neutrals: deque[tuple[str, float]] = deque()
-    while feeds or neutrals:
-        start, rated = (feeds or neutrals).popleft()
+    # A current source has no rated voltage, so its island takes that of a load.
+    loads = enabled(dss, "load") if list(current_sources(dss)) else ()
+    islands = deque((_buses(dss)[0], _load_kv(dss)) for _ in loads)
+    while feeds or neutrals or islands:
+        start, rated = (feeds or neutrals or islands).popleft()
         if start in seen:
             continue
         seen.add(start)
@@ -130,6 +133,11 @@ def _winding_kvs(dss: Any) -> list[float]:
         else float(kv)
         for k, kv in enumerate(words_in(query(dss, "kvs")))
     ]
+
+
+def _load_kv(dss: Any) -> float:
+    across_phases = dss.CktElement.NumPhases() > 1 or {*dss.CktElement.NodeOrder()} <= _PHASES
+    return float(query(dss, "kv")) / (_SQRT3 if across_phases else 1)
 
 
 def _source_kv(dss: Any, name: str) -> float:
