@@ -5,11 +5,11 @@ from contextlib import contextmanager
 from typing import Any, Literal
 
 import numpy as np
-from dss import ControlModes, DSSException
 
 from dsstools.errors import NoSolutionError
 from dsstools.extract.snapshot import words_in
 from dsstools.opendss import accelerated
+from dsstools.opendss.library import ControlModes, engine_error
 from dsstools.opendss.pv_gains import tune_pv_generators
 from dsstools.opendss.reading.element_class import ElementClass
 from dsstools.opendss.reading.history import set_exp_tolerances
@@ -140,7 +140,7 @@ def _solve(dss: Any) -> bool:
         return solve_snapshot(dss)
     try:
         dss.Solution.SolveSnap()
-    except DSSException as error:
+    except engine_error() as error:
         if error.args[0] != _TOO_MANY_CONTROL_ITERATIONS:
             raise
         dss.Text.Command("set maxcontroliter=1000")  # any command clears the engine's abort

@@ -8,8 +8,8 @@ and the circuit is read between them.
 from typing import Any
 
 import numpy as np
-from dss import ControlModes
 
+from dsstools.opendss.library import ControlModes
 from dsstools.opendss.pv_gains import tune_pv_generators
 from dsstools.opendss.reading.element_class import ElementClass
 from dsstools.opendss.reading.shapes import mode_name

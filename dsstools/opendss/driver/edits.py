@@ -4,13 +4,12 @@ from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import Any
 
 import numpy as np
-from dss import DSSException
 
 from dsstools.errors import NoSolutionError
 from dsstools.extract.snapshot import DISPATCHERS
 from dsstools.opendss.driver.changes import Change, Setter, TapMove, set_load
 from dsstools.opendss.driver.ideal import IdealTaps, Regulator, read_regulators
-from dsstools.opendss.loading.repairs import solve_again
+from dsstools.opendss.library import engine_error
 from dsstools.opendss.reading.element_class import ElementClass
 from dsstools.opendss.reading.snapshot import voltage_vector
 from dsstools.opendss.solve import solve_from, tighten
@@ -34,6 +33,8 @@ def begin(dss: Any) -> float:
 
 def apply_edits(dss: Any, edits: Sequence[Edit], tolerance: float) -> None:
     """Make the edits and solve. After an error the engine is fit for another try."""
+    from dsstools.opendss.loading.repairs import solve_again  # It loads the engine.
+
     for edit in edits:
         edit(dss)
     if dss.Solution.Convergence() > tolerance:  # An earlier solve needed a looser one.
@@ -42,7 +43,7 @@ def apply_edits(dss: Any, edits: Sequence[Edit], tolerance: float) -> None:
         dss.Solution.ControlMode(controls)
     try:
         solve_again(dss)
-    except (NoSolutionError, DSSException):
+    except (NoSolutionError, engine_error()):
         dss.Text.Command("init")  # Or the next solve would start where this one diverged.
         raise
 

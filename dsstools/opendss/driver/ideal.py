@@ -8,12 +8,11 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from dss import ControlModes
-from dss_python_backend import ffi, lib
 
 from dsstools.errors import NoSolutionError
 from dsstools.model.algebra import Complexes, Reals
 from dsstools.opendss.driver.changes import TapMove
+from dsstools.opendss.library import ControlModes, ffi, lib
 from dsstools.opendss.reading.element_class import ElementClass
 
 Solve = Callable[[Complexes], Complexes]

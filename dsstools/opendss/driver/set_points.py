@@ -4,10 +4,10 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from dss import ControlModes
 
 from dsstools.opendss.driver.changes import STEADY, Change, Setter, add_probe, read_numbers
 from dsstools.opendss.driver.reach import Reach
+from dsstools.opendss.library import ControlModes
 from dsstools.opendss.reading.ders import inverter_modes
 from dsstools.opendss.reading.element_class import ElementClass
 from dsstools.opendss.reading.objects import query

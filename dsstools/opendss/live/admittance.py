@@ -4,9 +4,9 @@ from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
-from dss_python_backend import ffi, lib
 
 from dsstools.model.algebra import Complexes, Indices
+from dsstools.opendss.library import ffi, lib
 
 
 class SystemMatrix:

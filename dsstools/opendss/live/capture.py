@@ -5,9 +5,8 @@ from functools import cache
 from pathlib import Path
 from typing import Any
 
-from dss_python_backend import ffi, lib
-
 from dsstools.errors import InputError
+from dsstools.opendss.library import ffi, lib
 from dsstools.opendss.live.offsets import MemoryOffsets, find_offsets
 from dsstools.opendss.live.records import Record, Recorder, doubles, highest_volts, text_of
 from dsstools.opendss.live.replica import ABSENT, MATRICES, NETWORK, OPTIONS, Replica

@@ -11,7 +11,7 @@ import struct
 from dataclasses import dataclass
 from typing import Any
 
-from dss_python_backend import ffi, lib
+from dsstools.opendss.library import engine_error, ffi, lib
 
 _OPEN, _CLOSED = 1, 2
 _ASKED_KVAR = 123456.789  # Far above the sample's rating, so that its output is another number.
@@ -57,12 +57,10 @@ class MemoryOffsets:
 
 def find_offsets(dss: Any) -> MemoryOffsets:
     """Experiment on an empty engine."""
-    from dss import DSSException
-
     dss.Text.Commands(["new circuit.sample", "new line.sample"])
     properties, samples = {}, {}
     for number, kind in enumerate(map(str.lower, dss.Basic.Classes()), start=1):
-        with contextlib.suppress(DSSException):  # Incomplete, but it exists.
+        with contextlib.suppress(engine_error()):  # Incomplete, but it exists.
             dss.Text.Command(f"new {kind}.sample")
         samples[kind] = lib.Obj_GetHandleByName(dss._api_util.ctx, number, b"sample")
         lib.Obj_Activate(samples[kind], 1)

@@ -5,11 +5,11 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from dss_python_backend import ffi
 
 from dsstools.model.algebra import Complexes, Flags, Indices, Names, Reals
 from dsstools.model.inverters import Inverters
 from dsstools.model.network import Network, OperatingPoint
+from dsstools.opendss.library import ffi
 from dsstools.opendss.live.offsets import MemoryOffsets
 from dsstools.opendss.reading.element_class import ElementClass
 

@@ -11,8 +11,7 @@ from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any
 
-from dss_python_backend import ffi, lib
-
+from dsstools.opendss.library import ffi, lib
 from dsstools.opendss.live.offsets import MemoryOffsets
 
 LAST_GIVEN = "last of pf and kvar"

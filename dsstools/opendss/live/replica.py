@@ -10,10 +10,9 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from dss import DSSException
-from dss_python_backend import ffi, lib
 
 from dsstools.errors import InputError, WarningText
+from dsstools.opendss.library import engine_error, ffi, lib
 from dsstools.opendss.live.offsets import MemoryOffsets
 from dsstools.opendss.live.records import (
     LAST_GIVEN,
@@ -212,7 +211,7 @@ def _set(dss: Any, verb: str, record: Record, names: list[str]) -> None:
             value = value[1:-1].strip(", ")
         if value and value != ABSENT:
             words.append(f"{name}={Parameter('', value)}")
-    with contextlib.suppress(DSSException):
+    with contextlib.suppress(engine_error()):
         dss.Text.Command(" ".join(words))
 
 

@@ -9,8 +9,9 @@ from itertools import compress
 from typing import Any
 
 import numpy as np
-from dss_python_backend import ffi, lib
 from numpy.typing import NDArray
+
+from dsstools.opendss.library import ffi, lib
 
 _DTYPES = {"double": np.float64, "int32_t": np.int32}
 

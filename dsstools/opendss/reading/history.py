@@ -8,10 +8,10 @@ from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
-from dss_python_backend import ffi, lib
 from numpy.typing import NDArray
 
 from dsstools.errors import InputError
+from dsstools.opendss.library import ffi, lib
 
 History = Mapping[str, float]
 """One unit's part of it. The names are those of `_inv_fields` and `_exp_fields`."""
