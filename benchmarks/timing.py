@@ -3,6 +3,8 @@
 import time
 from collections.abc import Callable, Sequence
 
+import psutil
+
 
 def best_time(
     job: Callable[[], object], repeats: int = 5, clock: Callable[[], float] = time.perf_counter
@@ -15,6 +17,12 @@ def best_time(
         seconds.append(clock() - start)
         del result
     return min(seconds)
+
+
+def processor_time() -> float:
+    """The seconds that this process and its engines have spent, whatever else is running."""
+    process = psutil.Process()
+    return sum(sum(each.cpu_times()[:4]) for each in (process, *process.children(recursive=True)))
 
 
 def print_table(title: str, header: Sequence[str], rows: Sequence[Sequence[object]]) -> None:

@@ -119,7 +119,7 @@ def _through(
     """The envelope of each step, and what the full load flow makes of its worst corners."""
     count, watched = len(mixes.at_zero), mixes.watched
     labels = np.r_[watched.voltages, watched.conductors]
-    kinds = [own for k in range(len(KINDS)) if (own := np.flatnonzero(corners.kind == k)).size]
+    kinds = np.unique(corners.kind)
     limits, binding = np.zeros((count, len(most))), np.full((count, 2), _NO_FLOW, object)
     worst, envelope = np.zeros((count, len(kinds), len(most) // 2)), limits[0]
 
@@ -135,7 +135,7 @@ def _through(
         elif np.isfinite(corners.spare).all():
             limits[step], is_tight = settle(corners, share, most, envelope)
             usage = corners.usage(envelope := limits[step])
-            worst[step] = corners.corner(np.array([k[usage[k].argmax()] for k in kinds]), envelope)
+            worst[step] = corners.corner(corners.worst(usage), envelope)
             binds = np.flatnonzero(usage >= min(0.99, usage.max()))
             for side, own in enumerate(np.split(np.arange(len(most)), 2)):
                 taken = corners.slopes[binds][:, own] @ envelope[own] / corners.headroom[binds]
@@ -211,7 +211,7 @@ def _warnings(
         ),
         "envelope-loose": (
             ~is_zero & (named == _NO_FLOW).any(axis=1),
-            "the envelope{} is set by voltage collapse, and may be up to 30 % short of it ({})",
+            "the envelope{} is set by voltage collapse, and stops well short of it ({})",
         ),
     }
     for code, (at, words) in faults.items():

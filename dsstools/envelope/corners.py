@@ -32,6 +32,7 @@ class Corners:
         currents, peaks = _peak_directions(mixes, currents)
         self.row = np.r_[voltages, voltages, voltages, currents]
         self.kind = np.repeat([0, 1, 2], [2 * len(voltages), len(voltages), len(currents)])
+        self._by_kind = [np.flatnonzero(self.kind == kind) for kind in np.unique(self.kind)]
         self._side = np.where(self.kind == 1, -1, 1)
         self._limit = np.array([vmax, -vmin, 1])[self.kind]
         self._direction = np.r_[outward * _TURN, outward / _TURN, -outward, peaks]
@@ -56,6 +57,10 @@ class Corners:
         """The part of each headroom that an envelope takes at the worst corner."""
         return self.slopes @ envelope / self.headroom
 
+    def worst(self, usage: Reals) -> Indices:
+        """The case of each kind that is nearest to its limit."""
+        return np.array([own[usage[own].argmax()] for own in self._by_kind])
+
     def corner(self, cases: Indices, envelope: Reals) -> Reals:
         """Cases × customers: the kW of injection that are worst for each."""
         exports, imports = np.split(envelope, 2)
@@ -71,6 +76,7 @@ class Corners:
         age = np.einsum("kj,kj->k", self.slopes[near], moved[which])
         age += np.abs(self.headroom - self._headroom_then)[near]
         near = near[usage[near] + _ALWAYS_NEAR + _BEND * age / self.headroom[near] > 1]
+        near = np.union1d(near, self.worst(usage))
         self._envelopes.append(envelope)
         size = self._mixes.batch
         return all(self._climb(near[k : k + size], envelope) for k in range(0, len(near), size))

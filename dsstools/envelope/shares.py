@@ -14,7 +14,7 @@ AIM = 0.997
 """The part of each headroom that is given out."""
 
 _SETTLED = 0.0025
-_ROUNDS, _SCALINGS = 15, 60
+_ROUNDS, _SCALINGS = 25, 60
 _ROWS_A_ROUND = 60
 _TIE_BREAK = 1e-3  # What the greatest total gives up, at most, so that its answer is unique.
 _INERTIA = 0.15  # Many envelopes have nearly that total. This keeps rounds from leaping among them.
@@ -25,21 +25,32 @@ def settle(corners: Corners, share: Share, most: Reals, guess: Reals) -> tuple[R
 
     It falls short where a corner has no power flow before any limit is met.
     """
+    least_gain = np.inf if share != "total" else 0.01 if guess.any() else 0.0005
+    if share == "total" and not guess.any():
+        guess = settle(corners, "fair", most, guess)[0]
     envelope, usage, is_tight = guess, corners.usage(guess), True
+    move, turns = 0 * guess, 0
     for done in range(_ROUNDS + _SCALINGS):
         before = envelope.sum()
         if done < _ROUNDS and is_tight:
-            envelope = _best(corners, share, most, envelope, usage)
-        elif is_tight or usage.max() > AIM:  # Its shape will not come to rest, but its size will.
-            envelope = np.minimum(envelope * min(AIM / usage.max(), 1.1), most)
+            # Corners may take turns at being the worst, so moves shorten each time they turn back.
+            best = _best(corners, share, most, envelope, usage)
+            turns += done > 2 and move @ (best - envelope) < 0
+            move = best - envelope
+            envelope = envelope + move / (1 + turns) if turns else best
+        if (turns or done >= _ROUNDS) and is_tight:
+            envelope = np.minimum(envelope * AIM / corners.usage(envelope).max(), most)
         expected = corners.usage(envelope)
-        if not corners.renew(envelope, expected):
+        if not corners.renew(envelope, expected if is_tight else np.ones_like(expected)):
             envelope, usage, is_tight = 0.7 * envelope, 0 * usage, False
             continue
         usage = corners.usage(envelope)
+        if not is_tight and usage.max() > 1:
+            envelope = envelope * AIM / usage.max()
+            continue
         binds = np.maximum(usage, expected) > AIM - _SETTLED
         is_true = (np.abs(usage - expected)[binds] < _SETTLED).all() and usage.max() < 1
-        if is_true and not (share == "total" and envelope.sum() > 1.005 * before):
+        if is_true and envelope.sum() - before <= least_gain * envelope.sum():
             return envelope, is_tight or usage.max() > 0.99
     return envelope / max(usage.max() / AIM, 1), False
 
