@@ -1,17 +1,16 @@
 """The controllers on their papers' studies, against a nonlinear optimiser, and at scale."""
 
-import time
 import warnings
 from pathlib import Path
 
 import numpy as np
 
 import dsstools
-from benchmarks.timing import best_time, print_table
+from benchmarks.timing import best_time, print_table, processor_time
 from dsstools.control.api import control_voltages
 from dsstools.feeder.catalog import bundled_folder
 from dsstools.report import plot
-from tests.references.control_cases import STUDIES, with_pv
+from tests.references.control_cases import STUDIES, sunny_synthetic, with_pv
 from tests.references.least_action import cost_of, least_cost
 
 OUT = Path("out/control")
@@ -70,11 +69,11 @@ def optimality() -> None:
 
 def scale() -> None:
     feeder, rows = with_pv(200, 25), []
-    loading = best_time(lambda: dsstools.load("ckt5"), 2)
+    loading = best_time(lambda: dsstools.load("ckt5"), 2, processor_time)
     for label, vmax in (("cleared", 1.05), ("out of reach", 1.0)):
-        start = time.perf_counter()
+        start = processor_time()
         result = control_voltages(feeder, vmax=vmax)
-        seconds = time.perf_counter() - start
+        seconds = processor_time() - start
         result.save(OUT / f"ckt5 {label}", figure=plot.control(result))
         before, after = result.nodes["vm_pu_before"], result.nodes["vm_pu"]
         highest = f"{before.max():.4f} to {after.max():.4f}"
@@ -86,9 +85,31 @@ def scale() -> None:
     print_table(title, header, rows)
 
 
+def growth() -> None:
+    rows, first = [], None
+    for nodes in (3_000, 30_000):
+        feeder, start = sunny_synthetic(nodes), processor_time()
+        result = control_voltages(feeder)
+        first = first or (processor_time() - start)
+        seconds, counts = processor_time() - start, result.setpoints[["p_kw", "tap"]].count()
+        rows.append((f"synthetic:{nodes}", *counts, result.met, seconds, seconds / first))
+    header = ["Feeder", "PV systems", "Taps", "Met", "Seconds", "Ratio"]
+    print_table("Ten times the size (target: at most 20 times as long)", header, rows)
+
+
+def curtailment() -> None:
+    feeder, rows = sunny_synthetic(1500), []
+    for curtail in ("least", "fair", "equal"):
+        result = control_voltages(feeder, taps=[], curtail=curtail)
+        left = 100 * result.setpoints["p_kw"] / result.setpoints["available_kw"]
+        rows.append((curtail, result.met, left.min(), left.max(), left.mean()))
+    header = ["curtail", "Met", "Least output left, %", "Most, %", "In all, %"]
+    print_table(f"{len(left)} equal PV systems on synthetic:1500, with taps held", header, rows)
+
+
 def main() -> None:
     warnings.simplefilter("ignore", dsstools.FeederWarning)
-    for part in (christakou, alzaareer, optimality, scale):
+    for part in (christakou, alzaareer, optimality, curtailment, scale, growth):
         part()
     print(f"\nThe results and their pictures are in {OUT}")
 

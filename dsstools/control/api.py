@@ -5,15 +5,14 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from dsstools.control import tables
-from dsstools.control.controllers import Alzaareer, Christakou, Controller, LeastAction, Xu
+from dsstools.control.controllers import Alzaareer, Christakou, Controller, Curtail, LeastAction, Xu
 from dsstools.control.estimated import estimated_slopes
 from dsstools.control.loop import best, close_loop
 from dsstools.control.plant import Plant
 from dsstools.control.problem import Linear
 from dsstools.control.result import Control
-from dsstools.errors import InputError, WarningText, about, listing, warn
+from dsstools.errors import InputError, WarningText, about, listing, require_one_of, warn
 from dsstools.feeder.feeder import Feeder, require_feeder
-from dsstools.feeder.replay import driver_at
 from dsstools.io.inputs import MADE_FROM, made_from
 from dsstools.limits import Watched, require_band
 from dsstools.model.algebra import Reals
@@ -37,6 +36,7 @@ def control_voltages(
     vmin: float = 0.95,
     vmax: float = 1.05,
     controller: str = "least-action",
+    curtail: Curtail = "least",
     ders: Selection = None,
     taps: Selection = None,
     observe: Selection = None,
@@ -55,6 +55,8 @@ def control_voltages(
         vmin: The lowest voltage allowed, in pu: to neutral, or line to line in a floating section.
         vmax: The highest.
         controller: "least-action", or that of a paper: "christakou", "alzaareer" or "xu".
+        curtail: For "least-action", who gives up watts: the `least` in all; `fair`, so that the
+            worst hit loses as small a part as it can; or an `equal` part of every unit's.
         ders: The DERs that may move, by name, bus or glob. All by default, and `[]` for none.
         taps: The transformers that may move. Those of regulators by default, and `[]` for none.
         observe: The nodes or buses that the voltage limits apply to. All by default.
@@ -64,36 +66,42 @@ def control_voltages(
         estimate: For "xu", sensitivities found from meters, in place of the model's.
         progress: Called with the steps done and the most that there may be.
 
+    Returns:
+        The set points, the script that holds them, and the voltages that OpenDSS gives with it.
+
     Raises:
         InputError: An option cannot be used, or there is nothing to control.
+
+    Example:
+        >>> import dsstools
+        >>> result = dsstools.control_voltages(dsstools.load("ieee13"))
+        >>> result.met, int(result.setpoints.loc["reg1", "tap"])
+        (True, 8)
     """
     require_feeder(feeder)
     require_band(vmin, vmax)
-    law = _controller(controller, ramp_kvar, estimate)
+    law = _controller(controller, curtail, ramp_kvar, estimate)
     if estimate is not None and (line_ratings or per_phase):
         raise InputError("an estimate is of balanced voltages: it has no currents and no phases")
     watched = Watched.of(feeder, observe, rated="lines" if line_ratings else "none")
 
-    with driver_at(feeder) as driver:
-        plant = Plant(feeder, driver, ders=ders, taps=taps, per_phase=per_phase)
-        resources = law.uses(plant.resources)
-        if not (resources.lowest < resources.highest).any():
-            raise InputError(_nothing_to_move(plant, controller))
-        measured = None if estimate is None else estimated_slopes(estimate, plant, watched)
+    plant = Plant(feeder, watched, ders=ders, taps=taps, per_phase=per_phase)
+    resources = law.uses(plant.resources)
+    if not (resources.lowest < resources.highest).any():
+        raise InputError(_nothing_to_move(plant, controller))
+    measured = None if estimate is None else estimated_slopes(estimate, plant, watched)
 
-        def linearised(x: Reals, state: Feeder) -> Linear:
-            if measured is not None:
-                return Linear(x, watched.read(state.equations), measured, measured[:0], vmin, vmax)
-            return Linear(x, *plant.linearise(state, watched), vmin, vmax)
+    def respond(x: Reals) -> Linear:
+        value, slope = plant.respond(x)
+        slopes = slope if measured is None else measured
+        return Linear(x, value, slopes, vmin, vmax, len(watched.conductors))
 
-        first = linearised(resources.start, plant.first())
-        states, warnings = close_loop(
-            law, resources, first, lambda x: linearised(x, plant.apply(x)), progress
-        )
+    states, warnings = close_loop(law, resources, respond(resources.start), respond, progress)
     kept = best(law, states)
     script, after = plant.replay(states[kept].x)
     value, (x, astray) = watched.read(after.equations), _as_held(plant, states[kept].x, after)
-    warnings = [*plant.warnings, *warnings, *astray]
+    unproved = [text for text in after.warnings if text.code == "own-solution"]
+    warnings = [*plant.warnings, *warnings, *astray, *(unproved if after is not feeder else ())]
     warn(warnings)
     violations = tables.violations(watched, value, vmin, vmax)
     return Control(
@@ -107,6 +115,7 @@ def control_voltages(
             **made_from(*feeder.provenance().get(MADE_FROM, ()), estimate),
             "kind": "control",
             "controller": controller,
+            "curtail": curtail,
             "vmin": float(vmin),
             "vmax": float(vmax),
             "line_ratings": bool(line_ratings),
@@ -119,13 +128,18 @@ def control_voltages(
     )
 
 
-def _controller(name: str, ramp_kvar: float | None, estimate: "Estimate | None") -> Controller:
+def _controller(
+    name: str, curtail: Curtail, ramp_kvar: float | None, estimate: "Estimate | None"
+) -> Controller:
     if name not in _CONTROLLERS:
         raise InputError(f"there is no controller {name!r}. Choose from {listing(_CONTROLLERS)}")
     if estimate is not None and name != "xu":
         raise InputError(f"only the controller xu takes an estimate, and this is {name}")
+    require_one_of("curtail", curtail, "least", "fair", "equal")
+    if curtail != "least" and name != "least-action":
+        raise InputError(f"only the controller least-action shares curtailment, and this is {name}")
     if ramp_kvar is None:
-        return _CONTROLLERS[name]()
+        return LeastAction(curtail) if name == "least-action" else _CONTROLLERS[name]()
     if name != "alzaareer":
         raise InputError(f"only the controller alzaareer has a ramp limit, and this is {name}")
     if not 0 < ramp_kvar < np.inf:

@@ -1,7 +1,7 @@
 """The controllers. Each is one convex program over the next setting x."""
 
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import ClassVar, Literal
 
 import cvxpy as cp
 import numpy as np
@@ -11,9 +11,11 @@ from dsstools.control.program import Program
 from dsstools.model.algebra import Reals
 
 Posed = tuple[cp.Expression, list[cp.Constraint]]
+Curtail = Literal["least", "fair", "equal"]
 
 # The price of each kind of action, in kvar.
 CURTAILED_KW, STORAGE_KW, TAP_STEP = 1000.0, 100.0, 20.0
+_FAIRNESS = 20  # The largest part curtailed counts as if all units gave it up this many times.
 
 
 class Controller:
@@ -38,8 +40,11 @@ class Controller:
         raise NotImplementedError
 
 
+@dataclass(frozen=True)
 class LeastAction(Controller):
     """Meet the limits with the least change: vars and taps, then storage, then curtailment."""
+
+    curtail: Curtail = "least"
 
     searches_taps = True
 
@@ -52,13 +57,19 @@ class LeastAction(Controller):
             np.full_like(start_taps, TAP_STEP),
         ]
         change = x - np.r_[resources.wanted_kw, start_kvar, start_taps]
-        return (price * resources.size) @ cp.abs(change / resources.size)
+        cost = (price * resources.size) @ cp.abs(change / resources.size)
+        if self.curtail != "fair" or not (cut := _curtailed(resources, x)):
+            return cost
+        return cost + _FAIRNESS * CURTAILED_KW * cut[1] * cp.max(cp.abs(cut[0]))
 
     def pose(self, program: Program, x: cp.Expression) -> Posed:
         """Limits come first: 1e-4 pu outside them costs as much as curtailing everything."""
-        beyond, constraints = program.beyond(x)
-        action = self.cost(program.resources, program.linear, x) / _base_kva(program.resources)
-        return action / CURTAILED_KW + program.shortfall(beyond) / 1e-4, constraints
+        own, (beyond, constraints) = program.resources, program.beyond(x)
+        if self.curtail == "equal" and (cut := _curtailed(own, x)):
+            constraints.append(cut[0] == cp.Variable())
+        everything = CURTAILED_KW * _base_kva(own) * (1 + _FAIRNESS * (self.curtail == "fair"))
+        action = self.cost(own, program.linear, x) / everything
+        return action + program.shortfall(beyond) / 1e-4, constraints
 
 
 class Christakou(Controller):
@@ -146,6 +157,13 @@ class Xu(Controller):
         squared = cp.multiply(2 * program.linear.limits[program.rows], beyond)
         cost = self.cost(program.resources, program.linear, x)
         return cost + self.penalty * cp.sum_squares(squared), constraints
+
+
+def _curtailed(resources: Resources, x: cp.Expression) -> tuple[cp.Expression, float] | None:
+    """The part that each unit gives up of what it could, and all that they could, in kW."""
+    most = resources.wanted_kw - resources.split(resources.lowest)[0]
+    k = np.flatnonzero((most > 1e-6 * resources.kva) & ~resources.is_storage)
+    return ((resources.wanted_kw[k] - x[k]) / most[k], most[k].sum()) if k.size else None
 
 
 def _base_kva(resources: Resources) -> float:

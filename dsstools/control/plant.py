@@ -1,162 +1,179 @@
-"""A feeder in OpenDSS, as the thing under control."""
+"""A feeder as the thing under control: in our own load flow to search, and in OpenDSS to prove."""
 
 from collections.abc import Iterator
 from dataclasses import replace
-from functools import partial
+from functools import cached_property
 
 import numpy as np
+import pandas as pd
 
 from dsstools.control import commands
 from dsstools.control.problem import Resources
-from dsstools.errors import InputError, listing
-from dsstools.extract.ders import Der
+from dsstools.errors import InputError, NoSolutionError, about, listing
+from dsstools.extract.monitors import build_monitors
 from dsstools.feeder.feeder import Feeder
-from dsstools.feeder.loading import read_session, run_script
+from dsstools.feeder.loading import run_script
 from dsstools.feeder.names import listed
-from dsstools.feeder.replay import changes_in
+from dsstools.feeder.replay import changes_in, driver_at
 from dsstools.limits import Watched, still_there
-from dsstools.model.algebra import GROUND, Reals
+from dsstools.model.algebra import GROUND, Reals, diagonal
+from dsstools.model.controls import PVBuses
 from dsstools.model.network import freeze
-from dsstools.opendss.driver.driver import Driver
-from dsstools.opendss.driver.edits import run_commands
-from dsstools.opendss.reading.ders import read_ders
+from dsstools.opendss.reading.ders import read_local_controls
+from dsstools.optimisation.sparse_form import Slopes
+from dsstools.powerflow.scenarios import ScenarioSolver
 from dsstools.script import extend_script
 from dsstools.sensitivity import sites
 from dsstools.sensitivity.request import linearise
 from dsstools.sensitivity.selection import Selection, select, select_taps
 
-_INPUTS = ("pset", "qset", "tap")
+_AMOUNTS = ["kw", "kvar", "kva", "min_kw", "max_kw", "min_kvar", "max_kvar", "full_vars_kw"]
 _HEADER = "! Set points from dsstools. Redirect this file after the feeder's master file."
 _UNCHANGED = "! No set point changes, and the local controls stay on."
 
 
 class Plant:
-    """The DERs and taps of a driver's circuit. Those that are not chosen are held as they are."""
+    """A feeder's DERs and taps. Those that are not chosen are held as they are."""
 
     def __init__(
-        self, feeder: Feeder, driver: Driver, *, ders: Selection, taps: Selection, per_phase: bool
+        self, feeder: Feeder, watched: Watched, *, ders: Selection, taps: Selection, per_phase: bool
     ) -> None:
         if feeder.conditions["loads_as_admittances"]:
             raise InputError(
                 "the circuit is solved with every load and DER as an admittance, so none follows a "
                 'set point. Add the command "Set LoadModel=PowerFlow"'
             )
-        self.feeder, self._driver = feeder, driver
+        self.feeder, self._watched, network = feeder, watched, feeder.network
         self._in_time = feeder.conditions["mode"] not in ("snap", "direct")
-        self._inventory = driver.call(read_ders, _powers(feeder))
-        self.warnings = self._inventory.warnings
-        self._setup = list(commands.take_over(self._inventory))
-        self._is_set_up = False
+        with driver_at(feeder) as driver:
+            self._script, self._local = driver.script, driver.call(read_local_controls)
+        self._setup = list(commands.take_over(self._local))
 
-        chosen = _chosen_ders(feeder, ders)
-        self._held = [der for der in self._inventory.ders if der.name not in chosen or der.kva <= 0]
-        self._whole = [der for der in self._inventory.ders if der.name in chosen and der.kva > 0]
-        parted = [(der, self._parts(der) if per_phase else [der]) for der in self._whole]
-        self.ders = [part for _, parts in parted for part in parts]
-        self._parents = [der for der, parts in parted for _ in parts]
+        every = _der_table(feeder)
+        every["driven"] = np.array([self._local.drives(name) for name in every.index], bool)
+        ran = [name for name, modes in self._local.modes.items() if "wattvar" in modes]
+        stuck = every.index.isin(ran) & (every["kind"] == "pvsystem")
+        every.loc[stuck, "min_kw"] = every.loc[stuck, "max_kw"] = every["kw"]
+        beyond = np.hypot(every["kw"], every["kvar"]) > every["kva"] * (1 + 1e-6)
+        once_run = "OpenDSS cannot curtail a unit once watt-var has run it"
+        present = "already beyond its kVA, so its present kVA is the limit"
+        self.warnings = about(every.index[stuck], "not-curtailable", once_run, 6)
+        self.warnings += about(every.index[beyond], "beyond-rating", present, 6)
+        moves = every.index.isin(_chosen_ders(feeder, ders)) & (every["kva"] > 0)
+        self.ders, self._held = every[moves], every[~moves]
+        if per_phase and moves.any():
+            self.ders = pd.concat([self._parts(name) for name in self.ders.index])
+        self._is_split = len(self.ders) > moves.sum()
 
-        network = feeder.network
         self.taps = select_taps(network, sites.taps(network, feeder.point), taps).index
         if taps is None:
-            locked = np.isin(network.regulators.names, self._inventory.locked)
+            locked = np.isin(network.regulators.names, self._local.locked)
             self.taps = np.setdiff1d(self.taps, network.regulators.tap[locked])
-        self.der_names = np.array([der.name for der in self.ders], dtype=object)
+        self.der_names = self.ders.index.to_numpy(object)
         self.tap_names = network.taps.labels[self.taps]
-        # A tap's usual label can change once its regulator is off, and this one cannot.
-        owners = network.elements.names[network.taps.element[self.taps]]
-        self._windings = [
-            f"{a}:{b}" for a, b in zip(owners, network.taps.winding[self.taps], strict=True)
-        ]
         self.tap_positions = network.taps.position[self.taps]
         self.resources = self._resources()
 
-    def apply(self, x: Reals) -> Feeder:
-        """The feeder that OpenDSS solves at a setting, with the local controls off."""
-        setup, self._is_set_up = [] if self._is_set_up else self._setup, True
-        self._driver.apply(partial(run_commands, commands=[*setup, *self._edits(x, every=True)]))
-        hold = self.feeder.conditions["hold_unsupported"]
-        return read_session(self._driver, self.feeder.name, hold_unsupported=hold)
+    def respond(self, x: Reals) -> tuple[Reals, Slopes]:
+        """What is watched at a setting, with the local controls off, and its slopes by it."""
+        (p, q, _), solver, watched = self.resources.split(x), self._solver, self._watched
+        units = still_there(sites.devices(solver.network, solver.point), self.der_names)
+        power = solver.point.power.copy()
+        power[units] = 1000 * (p + 1j * q)
+        solved = solver.solve(power[None], self._ratio(x)[None, self.taps])
+        if not solved.converged.all():
+            raise NoSolutionError("the power flow has no solution at the next set points")
+        state = solved.equations(0)
+        # A tap's usual label can change once its regulator is off, and this one cannot.
+        windings = [f"{element}:{winding}" for element, winding in self._windings(self.taps)]
+        there = replace(self.feeder, network=state.network, point=state.point)
+        linear = linearise(there, of="loss", wrt=("pset", "qset", "tap"), taps=windings)
+        inputs = {k: own if k == "tap" else own.columns(units) for k, own in linear.inputs.items()}
+        outputs = watched.outputs(linear.equations)
+        slopes = Slopes.of(replace(linear, outputs=outputs, inputs=inputs))
+        per = diagonal(1 / np.r_[np.ones(len(watched.voltages)), np.tile(watched.rating_a, 2)])
+        return watched.read_many(solved)[0], replace(slopes, c=per @ slopes.c, d=per @ slopes.d)
 
-    def first(self) -> Feeder:
-        """The feeder at the starting setting, with every unit of `ders` in it."""
-        return self.apply(self.resources.start) if self.ders != self._whole else self.feeder
-
-    def replay(self, x: Reals) -> tuple[str, Feeder]:
+    def replay(self, x: Reals, *, always: bool = False) -> tuple[str, Feeder]:
         """The script that holds a setting, and what a fresh engine makes of it."""
-        script, in_time = self._driver.script, self._in_time
-        prepare = list(commands.prepare(self._inventory, script, in_time=in_time))
+        script, in_time = self._script, self._in_time
+        prepare = list(commands.prepare(self._local, script, in_time=in_time))
         solve = commands.solve(in_time=in_time)
-        if np.array_equal(x, self.resources.start):
+        if np.array_equal(x, self.resources.start) and not always:
             return _text([_UNCHANGED, *changes_in(script), *prepare, *solve]), self.feeder
         # A cold start, since the master's own solve may have failed.
-        lines = [*prepare, *self._setup, *self._edits(x, every=False), "Init", *solve]
+        lines = [*prepare, *self._setup, *self._edits(x), "Init", *solve]
         hold = self.feeder.conditions["hold_unsupported"]
         after = run_script(extend_script(script, lines), self.feeder.name, hold_unsupported=hold)
         return _text([*changes_in(script), *lines]), after
 
     def setting(self, feeder: Feeder) -> Reals:
         """The setting that OpenDSS really holds."""
-        powers, taps = _powers(feeder), feeder.network.taps
-        power = np.array([powers.get(der.name, der.power) for der in self.ders], complex)
-        steps = taps.position[self.taps]
-        return np.r_[power.real, power.imag, np.round(steps - self.tap_positions)]
+        held = _der_table(feeder).reindex(self.ders.index).fillna(self.ders[["kw", "kvar"]])
+        steps = feeder.network.taps.position[self.taps]
+        return np.r_[held["kw"], held["kvar"], np.round(steps - self.tap_positions)]
 
-    def linearise(self, feeder: Feeder, watched: Watched) -> tuple[Reals, Reals, Reals]:
-        """What `watched` reads at a state, its slopes by the setting, and the sideways slopes."""
-        linear = linearise(feeder, of="loss", wrt=_INPUTS, taps=self._windings, controls="frozen")
-        linear = replace(linear, outputs=watched.outputs(linear.equations))
-        units = still_there(linear.inputs["pset"].sites, self.der_names)
-        matrices = linear.columns({"pset": units, "qset": units, "tap": np.arange(len(self.taps))})
-        slope = np.block([[matrices[f"d{of}_d{wrt}"] for wrt in _INPUTS] for of in linear.outputs])
-        slope[len(watched.voltages) :] /= np.tile(watched.rating_a, 2)[:, None]
-        value = watched.read(linear.equations)
-        return value, slope[: len(value)], slope[len(value) :]
+    @cached_property
+    def _solver(self) -> ScenarioSolver:
+        base = self.replay(self.resources.start, always=True)[1] if self._is_split else self.feeder
+        network, point = freeze(base.network, base.point)
+        no, nothing = np.zeros(0, int), np.zeros(0)  # A frozen PV bus would keep its vars.
+        pv_buses = PVBuses(no, build_monitors([], network.size), nothing, nothing, nothing)
+        point = replace(point, regulating=point.regulating[:0])
+        return ScenarioSolver(replace(network, pv_buses=pv_buses), point, taps=self.taps)
 
-    def _edits(self, x: Reals, *, every: bool) -> Iterator[str]:
-        p, q, steps = self.resources.split(x)
-        powers = [*(p + 1j * q), *(der.power for der in self._held)]
-        for k, (der, power) in enumerate(zip([*self.ders, *self._held], powers, strict=True)):
-            if der.driven or der.row is None or power != der.power or (every and k < len(p)):
-                yield from commands.set_power(der, power, in_time=self._in_time)
+    def _ratio(self, x: Reals) -> Reals:
         taps, ratio = self.feeder.network.taps, self.feeder.network.taps.ratio.copy()
-        ratio[self.taps] += steps * taps.step[self.taps]
-        for k in np.union1d(self.taps, np.flatnonzero(taps.regulated)):
-            element = self.feeder.network.elements.names[taps.element[k]]
-            yield commands.set_tap(element, taps.winding[k], ratio[k])
+        ratio[self.taps] += self.resources.split(x)[2] * taps.step[self.taps]
+        return ratio
 
-    def _parts(self, der: Der) -> list[Der]:
+    def _windings(self, index: np.ndarray) -> Iterator[tuple[str, int]]:
+        network = self.feeder.network
+        owners = network.elements.names[network.taps.element[index]]
+        return zip(owners, network.taps.winding[index], strict=True)
+
+    def _edits(self, x: Reals) -> Iterator[str]:
+        p, q, _ = self.resources.split(x)
+        powers = [*(p + 1j * q), *(self._held["kw"] + 1j * self._held["kvar"])]
+        for der, power in zip(pd.concat([self.ders, self._held]).itertuples(), powers, strict=True):
+            row = self._local.properties.get(der.Index)
+            if der.driven or row is None or power != complex(der.kw, der.kvar):
+                yield from commands.set_power(der, power, row, in_time=self._in_time)
+        moved = np.union1d(self.taps, np.flatnonzero(self.feeder.network.taps.regulated))
+        for winding, ratio in zip(self._windings(moved), self._ratio(x)[moved], strict=True):
+            yield commands.set_tap(*winding, ratio)
+
+    def _parts(self, name: str) -> pd.DataFrame:
         nodes, devices = self.feeder.network.nodes, self.feeder.network.devices
-        k = int(np.flatnonzero(devices.names == der.name)[0])
+        k = int(np.flatnonzero(devices.names == name)[0])
         own = np.flatnonzero(devices.branches.device == k)
+        parts = self.ders.loc[[name] * len(own)]
         if len(own) == 1:
-            return [der]
+            return parts
         bus = self.feeder.network.buses.names[nodes.bus[devices.nodes[k].max()]]
         ends = devices.branches.ends[own]
         terminals = [f"{bus}.{a}.{b}" for a, b in np.where(ends == GROUND, 0, nodes.number[ends])]
-        kv = devices.branches.base_v[own[0]] / 1000
-        parts, replacing = commands.split(der, terminals, kv, devices.band[k])
+        kv, kva = devices.branches.base_v[own[0]] / 1000, self.ders["kva"][name]
+        names, replacing = commands.split(name, terminals, kv, devices.band[k], kva)
         self._setup += replacing
-        return parts
+        return parts.assign(**(parts[_AMOUNTS] / len(own))).set_axis(names)
 
     def _resources(self) -> Resources:
-        taps, k = self.feeder.network.taps, self.taps
+        taps, k, ders = self.feeder.network.taps, self.taps, self.ders
         down = np.ceil((taps.lowest[k] - taps.ratio[k]) / taps.step[k] - 1e-6)
         up = np.floor((taps.highest[k] - taps.ratio[k]) / taps.step[k] + 1e-6)
-        power = np.array([der.power for der in self.ders], complex)
-        p = np.reshape([der.p_range for der in self.ders], (-1, 2))
-        q = np.reshape([der.q_range for der in self.ders], (-1, 2))
-        start = np.r_[power.real, power.imag, np.zeros(len(k))]
-        kinds = np.array([der.kind for der in self._parents], dtype=object)
+        kw, kvar, kva, min_kw, max_kw, min_kvar, max_kvar, full = ders[_AMOUNTS].to_numpy(float).T
+        start = np.r_[kw, kvar, np.zeros(len(k))]
         # What a local control holds back is curtailed by us once we have switched it off.
-        freed = (kinds == "pvsystem") & np.array([der.driven for der in self.ders], bool)
+        freed = (ders["kind"] == "pvsystem") & ders["driven"]
         return Resources(
             start=start,
-            lowest=np.minimum(np.r_[p[:, 0], q[:, 0], down], start),
-            highest=np.maximum(np.r_[p[:, 1], q[:, 1], up], start),
-            kva=np.maximum([der.kva for der in self.ders], np.abs(power)),
-            wanted_kw=np.where(freed, p[:, 1], power.real),
-            full_vars_kw=np.array([der.full_vars_kw for der in self.ders]),
-            is_storage=kinds == "storage",
+            lowest=np.minimum(np.r_[min_kw, min_kvar, down], start),
+            highest=np.maximum(np.r_[max_kw, max_kvar, up], start),
+            kva=np.maximum(kva, np.hypot(kw, kvar)),
+            wanted_kw=np.where(freed, max_kw, kw),
+            full_vars_kw=full,
+            is_storage=(ders["kind"] == "storage").to_numpy(bool),
         )
 
 
@@ -164,10 +181,13 @@ def _text(lines: list[str]) -> str:
     return "\n".join([_HEADER, *lines, ""])
 
 
-def _powers(feeder: Feeder) -> dict[str, complex]:
-    """The kVA that each DER is asked for, after its own control."""
-    devices, power = feeder.network.devices, freeze(feeder.network, feeder.point)[1].power / 1000
-    return dict(zip(devices.names[devices.is_der], power[devices.is_der].tolist(), strict=True))
+def _der_table(feeder: Feeder) -> pd.DataFrame:
+    """What each DER is asked for after its own control, and what it could give."""
+    network, devices = feeder.network, feeder.network.devices
+    power, own = freeze(network, feeder.point)[1].power, network.ratings.ranges(feeder.point.power)
+    amounts = [power.real / 1000, power.imag / 1000, own.kva, own.kw, own.kvar, own.full_vars_kw]
+    table = pd.DataFrame(np.column_stack(amounts), devices.names, _AMOUNTS)[devices.is_der]
+    return table.assign(kind=np.array([name.partition(".")[0] for name in table.index], object))
 
 
 def _chosen_ders(feeder: Feeder, selection: Selection) -> set[str]:

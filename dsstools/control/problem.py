@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from dsstools.model.algebra import Flags, Reals
+from dsstools.optimisation.sparse_form import Slopes
 
 TOLERANCE = 1e-6
 """How far beyond a limit still counts as on it: in pu, or as a part of a line's rating."""
@@ -21,6 +22,7 @@ _INSIDE = 1 - 1e-7  # On a rating itself, an inverter's priority rules would set
 _NOISE = 2e-6
 _HELD_WEIGHT = 30.0
 _SLIGHT = 0.02  # of the reach at the voltage that responds most
+_GROUPS = 64
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,39 +73,42 @@ class Resources:
 class Linear:
     """The limited quantities near the setting `at`: voltages in pu, then currents over ratings.
 
-    A current is a phasor that a change may turn as well as stretch. `sideways` gives the part at
-    right angles to it, which keeps its magnitude right over a long step.
+    A current is a phasor that a change may turn as well as stretch. The last rows of `slope` give
+    each one's part at right angles, which keeps its magnitude right over a long step.
     """
 
     at: Reals
     value: Reals
-    slope: Reals  # quantities × entries of a setting
-    sideways: Reals  # currents × entries
+    slope: Reals | Slopes  # by the entries of a setting
     vmin: float
     vmax: float
+    currents: int = 0
     weight: Reals | float = 1.0  # what each limit counts for, where not all can be met
 
     @property
     def voltages(self) -> int:
         """How many of the quantities are voltages."""
-        return len(self.value) - len(self.sideways)
+        return len(self.value) - self.currents
 
     @cached_property
     def limits(self) -> Reals:
         """The upper limit of every quantity, then the lower limit of every voltage."""
-        counts = [self.voltages, len(self.sideways), self.voltages]
+        counts = [self.voltages, self.currents, self.voltages]
         return np.repeat([self.vmax, 1.0, self.vmin], counts)
 
     def excess(self, x: Reals) -> Reals:
         """How far beyond each of the `limits` a setting is predicted to be."""
-        value, count = self.value + self.slope @ (x - self.at), self.voltages
-        loading = np.hypot(value[count:], self.sideways @ (x - self.at))
+        change, sideways = np.split(self.slope @ (x - self.at), [len(self.value)])
+        value, count = self.value + change, self.voltages
+        loading = np.hypot(value[count:], sideways)
         excess = np.r_[value[:count] - self.vmax, loading - 1, self.vmin - value[:count]]
         return np.where(self.weight, excess, -1)
 
     def reach(self, resources: Resources) -> Reals:
-        """How far all the resources together could move the quantity of each limit."""
-        reach = np.abs(self.slope) @ (resources.highest - resources.lowest)
+        """About how far all the resources together could move the quantity of each limit."""
+        span = resources.highest - resources.lowest
+        groups = np.eye(min(len(span), _GROUPS))[np.arange(len(span)) % _GROUPS]
+        reach = np.abs(self.slope @ (groups * span[:, None])).sum(axis=1)[: len(self.value)]
         return np.r_[reach, reach[: self.voltages]]
 
     def weights(self, resources: Resources) -> Reals:
@@ -126,5 +131,5 @@ class Linear:
     def profile(self) -> Reals:
         """A short matrix R with ‖R·[x − at, 1]‖ = ‖V − 1‖, however many voltages there are."""
         count = self.voltages
-        whole = np.column_stack([self.slope[:count], self.value[:count] - 1])
+        whole = np.column_stack([np.asarray(self.slope[:count]), self.value[:count] - 1])
         return np.asarray(np.linalg.qr(whole, mode="r"))

@@ -7,6 +7,9 @@ import numpy as np
 
 from dsstools.control.problem import WORST_WEIGHT, Linear, Resources
 from dsstools.model.algebra import Flags, Indices, Reals
+from dsstools.optimisation.sparse_form import Slopes
+
+_MOST_DENSE_ENTRIES = 30_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,6 +26,11 @@ class Program:
         """The rows that are upper limits."""
         return self.rows < len(self.linear.value)
 
+    @property
+    def is_large(self) -> bool:
+        """Whether its rows are better posed in sparse form."""
+        return len(self.rows) * len(self.linear.at) > _MOST_DENSE_ENTRIES
+
     def allowed(self, x: cp.Expression) -> list[cp.Constraint]:
         """Each DER stays on its kVA circle, and has fewer vars at low power if it is so rated."""
         own = self.resources
@@ -38,24 +46,35 @@ class Program:
 
     def beyond(self, x: cp.Expression) -> tuple[cp.Expression, list[cp.Constraint]]:
         """How far beyond each limit a setting is, or zero, and the constraints that make it so."""
-        linear, change = self.linear, x - self.linear.at
-        quantity, sign = self.rows % len(linear.value), np.where(self.is_upper, 1, -1)
+        linear, is_current = self.linear, self._quantity >= self.linear.voltages
+        sign = np.where(self.is_upper, 1, -1)
         slack = cp.Variable(len(self.rows), nonneg=True) / 100  # Solvers work best near 1.
         headroom = sign * linear.limits[self.rows] - self.margin + slack
-
-        def along(k: Indices) -> cp.Expression:
-            value = linear.value[quantity[k]] + linear.slope[quantity[k]] @ change
-            return cp.multiply(sign[k], value)
-
-        constraints: list[cp.Constraint] = []
-        if (k := np.flatnonzero(quantity < linear.voltages)).size:
-            constraints.append(100 * along(k) <= 100 * headroom[k])
-        if (k := np.flatnonzero(quantity >= linear.voltages)).size:
-            across = linear.sideways[quantity[k] - linear.voltages] @ change
-            constraints.append(cp.SOC(headroom[k], cp.vstack([along(k), across])))
+        change, constraints = self._change(x - linear.at)
+        along = cp.multiply(sign, linear.value[self._quantity] + change[: len(sign)])
+        if (k := np.flatnonzero(~is_current)).size:
+            constraints.append(100 * along[k] <= 100 * headroom[k])
+        if (k := np.flatnonzero(is_current)).size:
+            constraints.append(cp.SOC(headroom[k], cp.vstack([along[k], change[len(sign) :]])))
         return slack, constraints
 
     def shortfall(self, beyond: cp.Expression) -> cp.Expression:
         """`Linear.shortfall`, over these limits."""
         weight = np.broadcast_to(self.linear.weight, self.linear.limits.shape)[self.rows]
         return weight @ beyond + WORST_WEIGHT * cp.max(beyond)
+
+    @property
+    def _quantity(self) -> Indices:
+        return self.rows % len(self.linear.value)
+
+    def _change(self, move: cp.Expression) -> tuple[cp.Expression, list[cp.Constraint]]:
+        """What a move does to the rows, and then to their currents' sideways parts."""
+        linear, quantity = self.linear, self._quantity
+        slope = linear.slope[
+            np.r_[quantity, quantity[quantity >= linear.voltages] + linear.currents]
+        ]
+        if not (self.is_large and isinstance(slope, Slopes)):
+            return np.asarray(slope) @ move, []
+        j, b, c, d = slope.sparse_form(self.resources.size)
+        z = cp.Variable(j.shape[0])
+        return c @ z + d @ move, [j @ z == b @ move]

@@ -11,12 +11,12 @@ from dsstools.control.controllers import Controller
 from dsstools.control.problem import TOLERANCE, Linear, Resources
 from dsstools.control.program import Program
 from dsstools.errors import NoSolutionError
-from dsstools.model.algebra import Indices, Reals, positions
+from dsstools.model.algebra import Indices, Reals
 
 _ROWS_A_ROUND = 60
-_ENOUGH_ENTRIES = 100_000  # of the rows' matrix, once the limits are known to be out of reach
 _SEARCH_ENTRIES = 400_000  # what a search for taps may solve in all
 _LEAST_ENTRIES = 4_000  # A smaller program takes no less time.
+_BATCHES = 3
 _NEAR = 2e-4  # A limit that is this near probably bound the last answer, and will bind the next.
 # Vars are cheap beside the rest, so a small objective must still be solved to many digits.
 _SETTINGS: dict[str, Any] = {
@@ -25,6 +25,7 @@ _SETTINGS: dict[str, Any] = {
     "tol_gap_rel": 1e-11,
     "max_iter": 80,
 }
+_LARGE = {"static_regularization_constant": 1e-7}  # The sparse form has free unknowns.
 
 
 class _Answer(NamedTuple):
@@ -50,11 +51,8 @@ def next_setting(
     relaxation = _Relaxation(controller, resources, linear, lowest, highest)
     answer = relaxation.solve(lowest[resources.is_tap], highest[resources.is_tap])
     if _fraction(relaxation.taps(answer.x)).any():
-        if controller.searches_taps:
-            answer = _search(relaxation, answer)
-        else:
-            rounded = np.round(relaxation.taps(answer.x))
-            answer = relaxation.solve(rounded, rounded)
+        searches = controller.searches_taps
+        answer = _search(relaxation, answer) if searches else _rounded(relaxation, answer, 1)
     return resources.tidy(answer.x)
 
 
@@ -72,13 +70,10 @@ class _Relaxation:
         self._controller, self._resources, self.linear = controller, resources, linear
         self._lowest, self._highest = lowest, highest
         self._free = np.flatnonzero(lowest < highest)
-        effect = np.abs(linear.slope) * (resources.highest - resources.lowest)
-        quantity = np.arange(len(linear.limits)) % len(linear.value)
         reach = linear.reach(resources)
         self._movable = reach > 10 * TOLERANCE
         # A margin that is wide beside its quantity's reach would cost dearly.
         self._margin = np.minimum(controller.margin_pu, 100 * controller.margin_pu * reach)
-        self._mover = effect.argmax(axis=1)[quantity]
         self._rows = self._broken(linear.excess(linear.at) + _NEAR, np.zeros(0, int))
         if not self._rows.size:
             self._rows = np.array([np.where(self._movable, linear.excess(linear.at), -9).argmax()])
@@ -97,31 +92,22 @@ class _Relaxation:
                 self._bounds, (self._lowest, self._highest), (lowest, highest), strict=True
             ):
                 bound.value = ((np.r_[own[~is_tap], taps] - self.linear.at) / size)[free]
-            objective, x = _minimise(self._problem), np.asarray(self._x.value)
+            objective, x = _minimise(self._problem, self._is_large), np.asarray(self._x.value)
             self.work += max(len(self._rows) * len(free), _LEAST_ENTRIES)
             more = self._broken(self.linear.excess(x), self._rows)
-            if not more.size or self._will_do(x):
+            if not more.size:
                 return _Answer(objective, x, lowest, highest)
             self._rows = np.r_[self._rows, more]
             self._pose()
 
-    def _will_do(self, x: Reals) -> bool:
-        """Limits that are out of reach may be broken by the thousand, and cannot all join."""
-        linear, entries = self.linear, len(self._rows) * len(self._free)
-        if linear.excess(x)[self._rows].max() <= TOLERANCE:
-            return False
-        is_better = linear.shortfall(x) < linear.shortfall(linear.at)
-        return entries > _ENOUGH_ENTRIES * (1 if is_better else 5)
-
     def _broken(self, excess: Reals, known: Indices) -> Indices:
-        """More limits that are broken. Neighbours are alike, so each mover's worst leads."""
+        """More limits that are broken. Neighbours are alike, so they are taken from all over."""
         excess = np.where(self._movable, excess + self._margin, 0)
         excess[known] = 0
         broken = np.flatnonzero(excess > self._margin / 10)
-        broken = broken[np.lexsort((-excess[broken], self._mover[broken]))]
-        rank = positions(np.bincount(self._mover[broken]))
-        count = np.clip((rank == 0).sum(), _ROWS_A_ROUND, 3 * _ROWS_A_ROUND)
-        return broken[np.lexsort((-excess[broken], rank))][: max(count, len(known) // 2)]
+        count = max(_ROWS_A_ROUND, 2 * len(self._free), len(known) // 2)
+        runs = np.array_split(broken, min(count, len(broken))) if broken.size else []
+        return np.array([run[excess[run].argmax()] for run in runs], int)
 
     def _pose(self) -> None:
         free, size = self._free, self._resources.size
@@ -132,6 +118,7 @@ class _Relaxation:
         self._x = self.linear.at + scatter @ move
         self._bounds = low, high = cp.Parameter(len(free)), cp.Parameter(len(free))
         program = Program(self._resources, self.linear, self._rows, self._margin[self._rows])
+        self._is_large = program.is_large
         objective, constraints = self._controller.pose(program, self._x)
         constraints += [low <= move, move <= high, *program.allowed(self._x)]
         self._problem = cp.Problem(cp.Minimize(objective), constraints)
@@ -140,20 +127,34 @@ class _Relaxation:
 def _search(relaxation: _Relaxation, root: _Answer) -> _Answer:
     """Branch and bound, the better branch first, until the work allowed is spent."""
     present = relaxation.taps(relaxation.linear.at)
-    best, stack, dived = relaxation.solve(present, present), [root], False
-    while stack and not (dived and relaxation.work > _SEARCH_ENTRIES):
+    best, stack = relaxation.solve(present, present), [root]
+    while stack and relaxation.work < _SEARCH_ENTRIES:
         answer = stack.pop()
         taps = relaxation.taps(answer.x)
         if answer.objective >= best.objective * (1 - 1e-4):
-            dived = True
-        elif not _fraction(taps).any():
-            best, dived = answer, True
-        else:
-            chosen = np.arange(len(taps)) == _fraction(taps).argmax()
-            down = relaxation.solve(answer.lowest, np.where(chosen, np.floor(taps), answer.highest))
-            up = relaxation.solve(np.where(chosen, np.ceil(taps), answer.lowest), answer.highest)
-            stack += sorted([down, up], key=lambda branch: -branch.objective)
+            continue
+        if not _fraction(taps).any():
+            best = answer
+            continue
+        chosen = np.arange(len(taps)) == _fraction(taps).argmax()
+        down = relaxation.solve(answer.lowest, np.where(chosen, np.floor(taps), answer.highest))
+        up = relaxation.solve(np.where(chosen, np.ceil(taps), answer.lowest), answer.highest)
+        stack += sorted([down, up], key=lambda branch: -branch.objective)
+    if stack and stack[-1].objective < best.objective:
+        return min(best, _rounded(relaxation, stack[-1], _BATCHES), key=lambda own: own.objective)
     return best
+
+
+def _rounded(relaxation: _Relaxation, answer: _Answer, batches: int) -> _Answer:
+    """Whole taps, fixed in a few batches so that each can make up for those before it."""
+    for left in range(batches, 0, -1):
+        taps = relaxation.taps(answer.x)
+        if not (off := _fraction(taps)).any():
+            break
+        fixed = (off > 0) & (off <= np.quantile(off[off > 0], 1 / left)) | (left == 1)
+        ends = (np.where(fixed, np.round(taps), end) for end in (answer.lowest, answer.highest))
+        answer = relaxation.solve(*ends)
+    return answer
 
 
 def _fraction(taps: Reals) -> Reals:
@@ -161,12 +162,16 @@ def _fraction(taps: Reals) -> Reals:
     return np.where(off > 1e-3, off, 0)
 
 
-def _minimise(problem: cp.Problem) -> float:
+def _minimise(problem: cp.Problem, is_large: bool) -> float:
     """An answer that falls short of full accuracy will do, since OpenDSS has the last word."""
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Solution may be inaccurate")
         try:
-            problem.solve(solver=cp.CLARABEL, accept_unknown=True, **_SETTINGS)
+            problem.solve(
+                solver=cp.CLARABEL,
+                accept_unknown=True,
+                **_SETTINGS | _LARGE if is_large else _SETTINGS,
+            )
         except cp.SolverError as error:
             raise NoSolutionError("the optimiser failed on the controller's program") from error
     if problem.status not in cp.settings.SOLUTION_PRESENT:

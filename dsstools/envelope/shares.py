@@ -35,7 +35,7 @@ def settle(corners: Corners, share: Share, most: Reals, guess: Reals) -> tuple[R
         if done < _ROUNDS and is_tight:
             # Corners may take turns at being the worst, so moves shorten each time they turn back.
             best = _best(corners, share, most, envelope, usage)
-            turns += done > 2 and move @ (best - envelope) < 0
+            turns += bool(done > 2 and move @ (best - envelope) < 0)
             move = best - envelope
             envelope = envelope + move / (1 + turns) if turns else best
         if (turns or done >= _ROUNDS) and is_tight:

@@ -62,6 +62,8 @@ def feeder(tmp_path_factory):
         ({"vmin": float("nan")}, "vmin must be below vmax"),
         ({"vmin": 114, "vmax": 126}, "in pu"),
         ({"controller": "best"}, "Choose from least-action"),
+        ({"curtail": "most"}, "least or fair or equal"),
+        ({"controller": "xu", "curtail": "fair"}, "only the controller least-action"),
         ({"ramp_kvar": 5}, "only the controller alzaareer"),
         ({"controller": "alzaareer", "ramp_kvar": 0}, "above 0"),
         ({"ders": "pvsystem.pw"}, "Did you mean pvsystem.pv"),

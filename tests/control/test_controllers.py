@@ -6,6 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import dsstools
+from dsstools.control import program
 from dsstools.control.api import control_voltages
 from dsstools.control.controllers import LeastAction
 from dsstools.control.problem import Linear, Resources
@@ -15,7 +16,7 @@ from dsstools.estimation.estimator import estimate
 from dsstools.simulation.simulator import simulate_readings
 from tests.control.bare import PV, REGULATOR, proved, write
 from tests.references import xu_loop
-from tests.references.control_cases import STUDIES, with_pv
+from tests.references.control_cases import STUDIES, sunny_synthetic, with_pv
 from tests.references.least_action import cost_of, least_cost
 
 FEEDERS = STUDIES.parent
@@ -33,6 +34,21 @@ def test_vars_and_taps_come_before_curtailment(tmp_path):
     result, _ = proved(write(tmp_path, PV + "~ kvarmax=30\n" + REGULATOR))
     assert result.setpoints.loc["pvsystem.pv", "p_kw"] == 2000
     assert result.setpoints.loc["reg", "tap"] < result.setpoints.loc["reg", "tap_before"]
+
+
+def test_curtailment_is_shared_as_asked(tmp_path):
+    units = [
+        f"New PVSystem.{bus} bus1={bus} kv=12.47 pmpp=1500 kva=1500 kvarmax=0" for bus in "abc"
+    ]
+    units += ["New Line.other bus1=source bus2=d linecode=wire length=0.1 units=km"]
+    units += ["New PVSystem.d bus1=d kv=12.47 pmpp=100 kva=100 kvarmax=0"]
+    master = write(tmp_path, "\n".join(units))
+    tables = (proved(master, curtail=own)[0].setpoints for own in ("least", "fair", "equal"))
+    least, fair, equal = (own["p_kw"] / own["available_kw"] for own in tables)
+    assert least.min() < 0.6 * fair.min()
+    assert least[:3].sum() > fair[:3].sum()
+    assert np.ptp(equal) < 1e-4
+    assert list(fair) == pytest.approx([equal.min()] * 3 + [1], abs=0.01)
 
 
 def test_a_feeder_within_its_limits_is_left_alone(tmp_path):
@@ -124,13 +140,23 @@ def test_limits_that_some_setting_meets_are_met_at_no_more_cost(seed):
     known = np.r_[0.8 * kva, random.uniform(-0.6, 0.6, 3) * kva, random.integers(-8, 9)]
     slope = random.uniform(0, 0.02, (300, 7)) / resources.size
     value = random.uniform(0.951, 1.049, 300) - slope @ (known - start)
-    linear = Linear(start, value, slope, slope[:0], 0.95, 1.05)
+    linear = Linear(start, value, slope, 0.95, 1.05)
     x = next_setting(LeastAction(), resources, linear)
     assert linear.excess(x).max() <= 0
     assert x[-1] == round(x[-1])
     assert (np.hypot(x[:3], x[3:6]) <= kva).all()
     price = np.r_[[1000] * 3, [1] * 3, 20]
     assert price @ abs(x - start) <= price @ abs(known - start) * 1.001
+
+
+def test_the_sparse_form_finds_what_the_dense_one_does(monkeypatch):
+    feeder, costs = sunny_synthetic(600), []
+    for entries in (np.inf, 0):
+        monkeypatch.setattr(program, "_MOST_DENSE_ENTRIES", entries)
+        result = control_voltages(feeder, taps=[], line_ratings=True)
+        assert result.met
+        costs.append(cost_of(result))
+    assert 0 < costs[0] == pytest.approx(costs[1], rel=1e-3)
 
 
 @pytest.mark.published

@@ -64,5 +64,5 @@ def next_vars(
     at = np.r_[zero, q_kvar]
     resources = Resources(at, np.r_[zero, -limit], np.r_[zero, limit], limit, zero, zero, zero > 0)
     slopes = bus_slopes(estimate, list(vm_pu.index), list(q_kvar.index))
-    linear = Linear(at, vm_pu.to_numpy(), slopes, slopes[:0], vmin, vmax)
+    linear = Linear(at, vm_pu.to_numpy(), slopes, vmin, vmax)
     return pd.Series(resources.split(next_setting(Xu(weight), resources, linear))[1], q_kvar.index)

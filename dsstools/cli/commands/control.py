@@ -23,6 +23,9 @@ def control(
     controller: Annotated[
         str, Option(metavar="NAME", help="least-action, christakou, alzaareer or xu.")
     ] = "least-action",
+    curtail: Annotated[
+        str, Option(metavar="least|fair|equal", help="Who gives up watts, if any must.")
+    ] = "least",
     ders: Annotated[
         list[str] | None, Option(metavar="NAMES", help="DERs that may move. [default: all]")
     ] = None,
@@ -69,6 +72,7 @@ def control(
             vmin=vmin,
             vmax=vmax,
             controller=controller,
+            curtail=curtail,  # type: ignore[arg-type]
             ders=[] if no_ders else ders,
             taps=[] if no_taps else taps,
             observe=observe,

@@ -1,68 +1,50 @@
-"""Read what a circuit's DERs can give. This runs in the engine's process."""
+"""Read what drives a circuit's DERs, taps and capacitors. This runs in the engine's process."""
 
-from collections.abc import Iterator, Mapping
-from dataclasses import replace
+from collections.abc import Iterator
+from dataclasses import dataclass
 from typing import Any
 
-from dsstools.errors import WarningLog
-from dsstools.extract.ders import DerInventory, Row, describe_der
-from dsstools.extract.snapshot import DISPATCHERS, words_in
+from dsstools.extract.snapshot import CONTROLS, DISPATCHERS, words_in
 from dsstools.opendss.reading.element_class import ElementClass
 from dsstools.opendss.reading.objects import query
 
-_LOCAL_CONTROLS = ("regcontrol", "capcontrol", "invcontrol", "expcontrol", *DISPATCHERS)
-_INVERTER = "kVA kvarMax kvarMaxAbs %CutIn %CutOut %PminNoVars %PminkvarMax #VarFollowInverter "
-_PROPERTIES = {
-    "pvsystem": _INVERTER + "Pmpp %Pmpp @kW_out_desired @PanelkW",
-    "storage": _INVERTER + "kWrated %kWrated kWhrated kWhStored %Reserve @State @InverterON",
-    "generator": "kVA kvar Maxkvar Minkvar #model",
-}
+_PROPERTIES = {"pvsystem": "Pmpp %Pmpp", "storage": "@State", "generator": "#model"}
 
 
-def read_ders(dss: Any, powers: Mapping[str, complex]) -> DerInventory:
-    """Describe the DERs that `powers` names, each with the kVA that is now asked of it."""
-    modes = inverter_modes(dss)
-    controls = [kind for kind in _LOCAL_CONTROLS if len(ElementClass(dss, kind))]
-    dispatched = not set(controls).isdisjoint(DISPATCHERS)
-    ders, log = [], WarningLog()
-    for kind in _PROPERTIES:
-        for name, row in _rows(ElementClass(dss, kind)):
-            if name not in powers:
-                continue
-            der = describe_der(name, powers[name], row)
-            if name in modes or (dispatched and kind != "pvsystem"):
-                der = replace(der, driven=True)
-            if kind == "pvsystem" and "wattvar" in modes.get(name, ()):
-                der = replace(der, p_range=(der.power.real, der.power.real))
-                log.add(
-                    "not-curtailable",
-                    "{}: OpenDSS cannot curtail a unit once watt-var has run it",
-                    name,
-                )
-            if abs(der.power) > der.kva * (1 + 1e-6):
-                log.add(
-                    "beyond-rating",
-                    "{}: already beyond its kVA, so its present kVA is the limit",
-                    name,
-                )
-            ders.append(der)
-    regulators = ElementClass(dss, "regcontrol")
-    return DerInventory(
-        ders=ders,
-        controls=controls,
+@dataclass(frozen=True)
+class LocalControls:
+    """What would undo a set point, and what the commands that hold one must know."""
+
+    classes: list[str]  # of the local controls that are in use
+    modes: dict[str, set[str]]  # see `inverter_modes`
+    properties: dict[str, dict[str, float]]  # of each DER
+    capacitors: dict[str, tuple[str, bool]]  # the switched ones: their steps, and whether closed
+    locked: list[str]  # the RegControls that may not move their taps
+    step_seconds: float
+    tolerance: float
+
+    def drives(self, der: str) -> bool:
+        """Whether a local control sets this DER's power."""
+        is_dispatched = not der.startswith("pvsystem.") and set(self.classes) & set(DISPATCHERS)
+        return der in self.modes or bool(is_dispatched) or self.properties[der].get("model") == 3
+
+
+def read_local_controls(dss: Any) -> LocalControls:
+    """The local controls of the circuit as it stands."""
+    regulators, properties = ElementClass(dss, "regcontrol"), {}
+    for kind, names in _PROPERTIES.items():
+        columns = (ders := ElementClass(dss, kind)).read(names)
+        for k, name in enumerate(ders.names()):
+            properties[name] = {key: values[k].item() for key, values in columns.items()}
+    return LocalControls(
+        classes=[kind for kind in (*CONTROLS, *DISPATCHERS) if len(ElementClass(dss, kind))],
+        modes=inverter_modes(dss),
+        properties=properties,
         capacitors=dict(_switched_capacitors(dss)),
         locked=list(regulators.names()[regulators.integers("MaxTapChange") == 0]),
-        volt_watt=any({"voltwatt", "vv_vw"} & own for own in modes.values()),
         step_seconds=dss.Solution.StepSize(),
         tolerance=dss.Solution.Convergence(),
-        warnings=list(log.lines()),
     )
-
-
-def _rows(objects: ElementClass) -> Iterator[tuple[str, Row]]:
-    columns = objects.read(_PROPERTIES[objects.kind])
-    for k, name in enumerate(objects.names()):
-        yield name, {key: values[k].item() for key, values in columns.items()}
 
 
 def inverter_modes(dss: Any) -> dict[str, set[str]]:
