@@ -1,6 +1,5 @@
 """Hosting capacity as it is found without sensitivities: bisection in the bare engine."""
 
-from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
 import numpy as np
@@ -12,20 +11,29 @@ from dsstools.opendss.reading.snapshot import voltage_vector
 
 
 class Bisection:
-    """A grounded feeder with its controls off, and unity-power-factor probes at one bus."""
+    """A feeder with its controls off, and unity-power-factor probes at one bus.
 
-    def __init__(self, feeder: str, vmin: float = 0.95, vmax: float = 1.05) -> None:
+    `commands` come before the solve at which the controls act for the last time. The three-phase
+    buses that are `floating` are judged line to line.
+    """
+
+    def __init__(self, feeder, vmin=0.95, vmax=1.05, *, commands=(), floating=(), tolerance=1e-7):
         opendssdirect.Basic.AllowChangeDir(False)
         self.dss = dss = opendssdirect.NewContext()
         found = locate(feeder)
         for command in (f'Redirect "{found.master}"', *found.commands):
             dss.Text.Command(command)
-        dss.Text.Command("Set Tolerance=1e-7 MaxIterations=200")
+        dss.Text.Command(f"Set Tolerance={tolerance} MaxIterations=200")
         dss.Solution.SolveSnap()
+        for command in commands:
+            dss.Text.Command(command)
+        dss.Solution.SolveSnap()
+        self.floating = floating
         dss.Text.Command("Set ControlMode=Off")
         self.ratings = np.concatenate([self._ratings(name) for name in dss.PDElements.AllNames()])
         self.start = voltage_vector(dss).copy()
-        vm, loading = self._state()
+        self.vm = vm = self._voltages()
+        loading = self._loading()
         self.low = np.where(vm <= vmin, vm - ALLOWANCE_PU, vmin)
         self.high = np.where(vm >= vmax, vm + ALLOWANCE_PU, vmax)
         self.most = np.where(loading >= 1, loading + ALLOWANCE_OF_RATING, 1)
@@ -39,13 +47,20 @@ class Bisection:
                 inside, outside = (kw, outside) if holds(kw) else (inside, kw)
         return (inside + outside) / 2
 
+    def is_first_crossing(self, bus, sign, kw, criterion, *, points=10, accuracy=1e-3):
+        """Whether a criterion holds at each of some sizes up to just under `kw`, and not above."""
+        with self.probing(bus, sign, [criterion]) as holds:
+            below = np.linspace(0, (1 - accuracy) * kw, points + 1)[1:]
+            return all(map(holds, below)) and not holds((1 + accuracy) * kw)
+
     @contextmanager
-    def probing(self, bus: str, sign: int) -> Iterator[Callable[[float], bool]]:
-        """A test of whether all limits hold with so many kW at a bus."""
+    def probing(self, bus, sign, criteria=("voltage", "thermal")):
+        """A test of whether some criteria hold with so many kW at a bus."""
         dss = self.dss
         dss.Circuit.SetActiveBus(bus)
-        probes = {f"probe{dss.Circuit.NumCktElements()}_{node}": node for node in dss.Bus.Nodes()}
-        law = f"phases=1 kV={dss.Bus.kVBase()} kW=0 kvar=0 vminpu=0 vlowpu=0 vmaxpu=9"
+        ends = ("1.2", "2.3", "3.1") if bus in self.floating else dss.Bus.Nodes()
+        probes = {f"probe{dss.Circuit.NumCktElements()}_{k}": end for k, end in enumerate(ends)}
+        law = f"phases=1 kV={dss.Bus.kVBase()} kW=0 kvar=0 status=fixed vminpu=0 vlowpu=0 vmaxpu=9"
         for name, node in probes.items():
             dss.Text.Command(f"New Load.{name} bus1={bus}.{node} {law}")
         dss.Solution.BuildYMatrix(2, True)
@@ -58,17 +73,34 @@ class Bisection:
             # Loads that jump at their band's edge allow two solutions. Start from the present one.
             voltage_vector(dss)[:] = self.start
             dss.Solution.SolveSnap()
-            vm, loading = self._state()
-            within = (vm >= self.low).all() & (vm <= self.high).all() & (loading <= self.most).all()
-            return bool(within and dss.Solution.Converged())
+            return bool(dss.Solution.Converged() and all(map(self._holds, criteria)))
 
         yield holds
         for name in probes:
             dss.Text.Command(f"Disable Load.{name}")
 
-    def _state(self) -> tuple[np.ndarray, np.ndarray]:
-        amps = np.abs(np.array(self.dss.PDElements.AllCurrents()).view(complex))
-        return np.array(self.dss.Circuit.AllBusMagPu()), amps / self.ratings
+    def _holds(self, criterion):
+        if criterion == "reverse":
+            return self.dss.Circuit.TotalPower()[0] <= 0
+        if criterion == "thermal":
+            return (self._loading() <= self.most).all()
+        vm = self._voltages()
+        if criterion == "change":
+            return (abs(vm - self.vm) <= 0.03).all()
+        return ((vm >= self.low) & (vm <= self.high)).all()
+
+    def _voltages(self):
+        circuit = self.dss.Circuit
+        vm = np.array(circuit.AllBusMagPu())
+        for bus in self.floating:
+            circuit.SetActiveBus(bus)
+            phases = np.array(self.dss.Bus.PuVoltage()).view(complex)
+            own = np.char.startswith(circuit.AllNodeNames(), f"{bus}.")
+            vm[own] = abs(phases - np.roll(phases, 1)) / 3**0.5
+        return vm
+
+    def _loading(self):
+        return np.abs(np.array(self.dss.PDElements.AllCurrents()).view(complex)) / self.ratings
 
     def _ratings(self, name: str) -> np.ndarray:
         """Of each conductor. Only the phases of a branch's first terminal have one."""

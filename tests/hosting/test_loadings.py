@@ -1,0 +1,110 @@
+"""The capacity over many loadings is the least of the capacities at each."""
+
+import json
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import dsstools
+from dsstools.hosting.loadings import choose_loadings
+from tests.references.bisection import Bisection
+
+DAY = "BatchEdit Load..* daily=default"
+QUICK = {"inject": "675,611,645", "vmin": 0.93, "vmax": 1.07, "voltage_change": 0.03}
+
+
+@pytest.fixture(scope="module")
+def daily():
+    return dsstools.load("ieee13", commands=DAY)
+
+
+def test_the_binding_hour_is_a_first_crossing_in_opendss_at_that_hour(daily):
+    result = dsstools.hosting_capacity(daily, hours=[4, 18], refine=True, sample=3, **QUICK)
+    assert result.replay.confirmed.all()
+    assert set(result.table.filter(like="_hour").stack()) == {4, 18}
+    for hour, own in result.table.groupby("voltage_hour"):
+        commands = [DAY, f"Set Mode=daily ControlMode=static Hour={hour:g}"]
+        engine = Bisection("ieee13", 0.93, 1.07, commands=commands, tolerance=1e-10)
+        for bus, kw in own.voltage_kw.items():
+            assert engine.is_first_crossing(bus, 1, kw, "voltage")
+
+
+@pytest.mark.parametrize(("add", "shape"), [("generation", "pv"), ("load", "flat")])
+def test_no_hour_that_the_screen_passes_over_binds(daily, add, shape):
+    options = {"add": add, "shape": shape, "hours": "critical", "refine": True, "sample": 0}
+    few = dsstools.hosting_capacity(daily, **options, **QUICK)
+    every = dsstools.hosting_capacity(daily, by_hour=True, **options, **QUICK)
+    np.testing.assert_allclose(few.table.filter(like="_kw"), every.table.filter(like="_kw"), 1e-3)
+    assert every.by_hour.index.tolist() == list(range(1, 25))
+    np.testing.assert_array_equal(every.by_hour.min(), every.table.capacity_kw)
+    np.testing.assert_array_equal(every.by_hour.idxmin(), every.table.hour)
+    assert np.isinf(every.by_hour.loc[3]).all() == (shape == "pv")
+
+
+def test_a_shape_scales_the_size_and_a_loading_is_that_of_update(daily):
+    light = dsstools.update(daily, load_scale=0.4, regulators="control")
+    alone = dsstools.hosting_capacity(light, **QUICK).table
+    half = dsstools.hosting_capacity(daily, load_scale=[0.4, 1], shape=[0.5, 0], **QUICK).table
+    np.testing.assert_allclose(half.change_kw, 2 * alone.change_kw, rtol=1e-6)
+    assert (half.load_scale == 0.4).all()
+
+
+def test_the_critical_hours_are_each_month_s_least_and_peak_day():
+    load = np.full(8760, 0.6)
+    load[[24 * 40 + 23, 24 * 58 + 17]] = 0.3, 0.9  # the last hour of 10 February, and the 28th
+    starts = 24 * np.cumsum([0, 31, 28, 31, 30, 31, 30, 31, 31, 30, 31, 30])
+    load[np.delete(starts, 1)], load[np.delete(starts, 1) + 100] = 0.4, 0.8
+    shape = f"New LoadShape.year npts=8760 interval=1 mult={load.tolist()}"
+    feeder = dsstools.load("ieee13", commands=[shape, "BatchEdit Load..* yearly=year"])
+    hours = choose_loadings(feeder, None, "critical", "flat").labels
+    assert len(hours) == 576
+    february = hours[(hours > 24 * 31) & (hours <= 24 * 59)]
+    assert february.tolist() == [24 * day + hour for day in (40, 58) for hour in range(1, 25)]
+
+
+def test_the_utility_study_is_one_command_and_saves_whole(cli, tmp_path):
+    out = tmp_path / "out"
+    run = cli("hosting", "ieee13", "--utility", "--inject", "675,634", "--by-hour", "--out", out)
+    said = " ".join(run.out.split())
+    assert run.status == 0
+    for words in ("30 % and 100 %", "Regulators are ideal", "Protection is not", "reverse_kw"):
+        assert words in said
+    saved = dsstools.read(out)
+    assert "loads-assumed" in [text.code for text in saved.warnings]
+    assert saved.by_hour.shape == (2, 2)
+    assert saved.replay.confirmed.all()
+    saved.save(tmp_path / "again")
+    pd.testing.assert_frame_equal(dsstools.read(tmp_path / "again").table, saved.table)
+    text = (tmp_path / "again/hosting.geojson").read_text()
+    point = json.loads(text, parse_constant=pytest.fail)["features"][1]
+    assert point["geometry"] == {"type": "Point", "coordinates": [400, 100]}
+    assert point["properties"]["capacity_kw"] == saved.table.capacity_kw["675"]
+    drawn = cli("plot", "hosting", out, "--out", tmp_path / "map.svg")
+    assert "hosting capacity for generation" in drawn.out
+
+
+@pytest.mark.parametrize(
+    ("options", "words"),
+    [
+        ({"hours": [1], "load_scale": [1]}, "not both"),
+        ({"hours": "monthly"}, '"critical"'),
+        ({"hours": [3, 3]}, "twice"),
+        ({"load_scale": [-1]}, "from 0 up"),
+        ({"load_scale": []}, "from 0 up"),
+        ({"shape": "pv"}, "needs hours"),
+        ({"hours": [1, 2], "shape": "pv"}, "zero at every"),
+        ({"hours": [1, 2], "shape": [1]}, "1 numbers"),
+        ({"by_hour": True}, "needs hours"),
+        ({"voltage_change": 3}, "in pu"),
+        ({"reverse_flow": "line.650623"}, "Did you mean"),
+        ({"volt_var": [(120, 0), (126, -0.44)]}, "in pu"),
+        ({"volt_var": True, "power_factor": 0.9}, "not both"),
+        ({"regulators": "on"}, "hold or ideal or control"),
+        ({"step_kw": 0}, "above 0"),
+        ({"sample": -1}, "whole number"),
+    ],
+)
+def test_bad_options_are_refused_by_name(daily, options, words):
+    with pytest.raises(dsstools.InputError, match=words):
+        dsstools.hosting_capacity(daily, **options)
