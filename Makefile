@@ -11,7 +11,7 @@ export DSSTOOLS_FEEDERS
 endif
 
 TESTS ?= not published
-BENCHMARKS ?= matrices loading studies whatif powerflow suresh control control_metered \
+BENCHMARKS ?= matrices loading studies hosting whatif powerflow suresh control control_metered \
 	optimisation estimation \
 	impedance series
 

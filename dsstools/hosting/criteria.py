@@ -30,10 +30,16 @@ class Bounds:
     low: Reals
     high: Reals
 
-    def hold(self, value: NDArray) -> Flags:
-        """The scenarios in which every row is within its range. One with NaN is not."""
+    @cached_property
+    def room(self) -> Reals:
+        """How far each row can move before it could leave its range."""
+        size = magnitude(self.value)
+        return np.minimum(self.high - size, size - self.low)
+
+    def inside(self, value: NDArray) -> Flags:
+        """The values that are within their ranges. NaN is not."""
         size = magnitude(value)
-        return np.asarray(((size >= self.low) & (size <= self.high)).all(axis=-1))
+        return (size >= self.low) & (size <= self.high)
 
     def rates(self, start: Reals, along: Reals, sideways: Reals | None = None) -> Reals:
         """1/x, for the multiple x of a change at which each row leaves its range.

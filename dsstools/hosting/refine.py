@@ -1,6 +1,7 @@
 """Replace the screen's answers with the load flow's, at the loadings that can bind."""
 
 from collections.abc import Callable
+from functools import cache, partial
 
 import numpy as np
 from numpy.typing import NDArray
@@ -11,7 +12,8 @@ from dsstools.hosting.study import Study
 from dsstools.model.algebra import Flags, Reals
 
 _STRIDE_PU = 0.1  # A load flow can collapse after 0.25.
-_BLOCK_ENTRIES = 2**19
+_BEYOND_ANY_FLOW = 10  # strides, in which a voltage would move by its whole size
+_BLOCK_ENTRIES = 2**20
 _MARGIN = 0.6  # No capacity is expected below this part of the screen's.
 _FEW = 3
 
@@ -30,7 +32,10 @@ def refine(
     is_stepped = np.array([c.regulators == "control" for c in study.criteria])[:, None]
     is_on = (loadings.output > 0)[:, None, None]
     untried = ((kw > 0) & np.isfinite(kw) | is_stepped) & is_on
-    least = np.where(((kw == 0) & ~is_stepped).any(axis=0), 0, np.inf)
+    for k in (k for k, criterion in enumerate(study.criteria) if criterion.name == "reverse"):
+        untried[:, k] &= kw[:, k] * loadings.output[:, None] < _BEYOND_ANY_FLOW * stride_kw
+    known = (kw == 0) & ~is_stepped
+    least = np.where(known.any(axis=0), 0, np.inf)
 
     def search(wanted: Flags) -> Flags:
         """Gives the criteria and places whose least fell."""
@@ -40,7 +45,7 @@ def refine(
             ceiling_kw = np.minimum(np.where(everywhere, np.inf, least), study.max_kw)
             _search(study, k, answers[k], wanted[k], stride_kw, ceiling_kw, advance)
             np.minimum(least, kw[k], out=least, where=wanted[k])
-        untried[wanted] = False
+        untried[wanted], known[wanted] = False, True
         return least < (1 - 2e-4) * before
 
     if everywhere or len(loadings) <= _FEW:
@@ -51,13 +56,13 @@ def refine(
         fell = search(_rivals(study, screened, least) | is_stepped)
         while fell.any():
             wanted = _lowest(np.where(untried, kw, np.inf), _FEW)
-            best = np.where(untried, np.inf, kw).argmin(axis=0)
+            best = np.where(known, kw, np.inf).argmin(axis=0)
             for k in np.unique(best[fell]):
                 own = fell & (best == k)
                 distance = np.where(untried[:, own], loadings.distances(k)[:, None], np.inf)
                 wanted[:, own] |= _lowest(distance, _FEW)
             fell = search(wanted & fell)
-    kw[untried] = np.inf
+    kw[~known] = np.inf
 
 
 def _rivals(study: Study, screened: NDArray, least: Reals) -> Flags:
@@ -94,24 +99,23 @@ def _search(
     advance: Callable[[int], None],
 ) -> None:
     """Refine the wanted criteria × places at one loading."""
-    held, trials = study.equations(loading), {}
-    every, size = np.flatnonzero(wanted.any(axis=0)), _BLOCK_ENTRIES // held.network.size + 8
-    for k, criterion in enumerate(study.criteria):
-        chosen, bounds = np.flatnonzero(wanted[k]), criterion.bounds(loading)
-        for places in (chosen[first : first + size] for first in range(0, len(chosen), size)):
-            if criterion.regulators not in trials:
-                trials[criterion.regulators] = Trial(
-                    study, loading, held, every, criterion.regulators
-                )
-            task, ceiling = (trials[criterion.regulators], criterion, bounds), ceiling_kw[k, places]
+    held = study.equations(loading)
+    bounds = [criterion.bounds(loading) for criterion in study.criteria]
+    stride_kw = stride_kw / study.loadings.output[loading]
+    # Scenarios are solved in groups that wait for their slowest, so like goes with like.
+    every = np.flatnonzero(wanted.any(axis=0))
+    every = every[np.argsort(stride_kw[every], kind="stable")]
+    size = _BLOCK_ENTRIES // held.network.size + 8
+    for block in (every[first : first + size] for first in range(0, len(every), size)):
+        rising = np.sort(block)
+        trial = cache(partial(Trial, study, loading, held, rising, stride_kw[rising]))
+        for k, criterion in enumerate(study.criteria):
+            if not (places := block[wanted[k, block]]).size:
+                continue
+            task = trial(criterion.regulators), criterion, bounds[k], places
             if criterion.regulators == "control":
-                answers[k, places] = last_steps(*task, places, study.step_kw, ceiling)
+                answers[k, places] = last_steps(*task, study.step_kw, ceiling_kw[k, places])
             else:
-                answers[k, places] = first_crossings(
-                    *task,
-                    places,
-                    guess_kw=answers["kw"][k, places],
-                    stride_kw=stride_kw[places] / study.loadings.output[loading],
-                    ceiling_kw=ceiling,
-                )
+                sizes = answers["kw"][k, places], stride_kw[places], ceiling_kw[k, places]
+                answers[k, places] = first_crossings(*task, *sizes)
             advance(len(places))

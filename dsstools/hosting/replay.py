@@ -60,7 +60,10 @@ def replay_sample(
     table[["holds_below", "breaks_above"]] = [verdicts[k] for k in tried.index]
     table["confirmed"] = table["holds_below"] & table["breaks_above"]
     doubted = [f"{row.Index} ({row.criterion})" for row in table[~table.confirmed].itertuples()]
-    words = "OpenDSS does not first meet a limit at our capacity: see the replay table"
+    words = (
+        "OpenDSS does not first meet a limit within 0.1 % of our capacity: see the replay table. "
+        "Loads that jump at vminpu or vmaxpu can cause this, since they allow two solutions"
+    )
     return table, warnings + about(doubted, "replay-differs", words)
 
 
@@ -105,7 +108,7 @@ def _at_crossings(study: Study, group: pd.DataFrame) -> Iterator[tuple[bool, boo
                         of: pd.Series(reference.values(of, reading), output.sites.pandas)
                         for of, output in linear.outputs.items()
                     }
-                    holds[k] = criterion.bounds(loading).hold(criterion.gauge.among(seen))
+                    holds[k] = criterion.bounds(loading).inside(criterion.gauge.among(seen)).all()
             yield bool(holds[:-1].all()), not holds[-1]
 
 
@@ -114,7 +117,7 @@ def _power_kva(study: Study, criterion: Criterion, answer: Any, sizes: Reals) ->
     voltage_pu, places = np.ones(len(sizes)), np.array([answer.place])
     if study.addition.curve:
         held = study.equations(answer.loading)
-        trial = Trial(study, answer.loading, held, places, criterion.regulators)
+        trial = Trial(study, answer.loading, held, places, sizes[-1:], criterion.regulators)
         monitors = study.addition.take(places).monitors(held.network)
         solved = trial.solve(places.repeat(len(sizes)), sizes)
         voltage_pu = np.nan_to_num([monitors.read(v)[0] for v in solved.voltage], nan=1)
@@ -138,7 +141,7 @@ def _in_steps(study: Study, group: pd.DataFrame) -> Iterator[tuple[bool, bool]]:
                 try:
                     driver.apply(partial(set_amounts, amounts={change: kw}))
                     voltage = criterion.gauge.across @ node_voltages(driver, feeder)
-                    holds.append(bool(bounds.hold(np.abs(voltage))))
+                    holds.append(bool(bounds.inside(np.abs(voltage)).all()))
                 except NoSolutionError:
                     holds.append(False)
         yield all(holds[:-1]), not holds[-1]

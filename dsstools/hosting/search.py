@@ -1,13 +1,14 @@
 """Follow growing additions through the load flow, to the first limit that each meets."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cache, partial
 
 import numpy as np
 from numpy.typing import NDArray
 
-from dsstools.hosting.criteria import ANSWER, NO_SOLUTION, Bounds, Criterion, magnitude
+from dsstools.hosting.criteria import ANSWER, NO_SOLUTION, Bounds, Criterion
 from dsstools.hosting.study import Study
-from dsstools.model.algebra import Flags, Indices, Reals
+from dsstools.model.algebra import Complexes, Flags, Indices, Reals
 from dsstools.model.equations import Equations
 from dsstools.model.solutions import Solutions
 from dsstools.powerflow.scenarios import ScenarioSolver
@@ -15,6 +16,7 @@ from dsstools.powerflow.scenarios import ScenarioSolver
 _ACCURACY = 5e-4
 _MOST_SOLVES = 60
 _MOST_GROWTH = 2
+_SAFE_STRIDES = 2  # Up to here, a load flow that fails is worth a second and slower try.
 _FAR_PU = 0.15  # So far outside the voltage limits, a rating or a reversal has no meaning.
 
 
@@ -22,27 +24,56 @@ class Trial:
     """The load flow at one loading, with an addition at any one of some places."""
 
     def __init__(
-        self, study: Study, loading: int, held: Equations, places: Indices, regulators: str
+        self,
+        study: Study,
+        loading: int,
+        held: Equations,
+        places: Indices,
+        stride_kw: Reals,
+        regulators: str,
     ) -> None:
         addition = study.addition.take(places)
         network, self._point, self._added = addition.attached(held.network, held.point)
-        self._solver = ScenarioSolver(network, self._point, regulators=regulators)
+        # What is left after a step is far less than the step, save in a tap or a PV bus's vars.
+        is_bordered = regulators != "hold" or len(network.pv_buses.device)
+        tolerance = 3e-8 if is_bordered else 1e-6
+        self._solver = cache(
+            partial(
+                ScenarioSolver, network, self._point, regulators=regulators, tolerance=tolerance
+            )
+        )
+        self._safe_kw = _SAFE_STRIDES * stride_kw
         self._asked_va = addition.asked_va(study.loadings.output[loading])
+        self._taps, self.voltage = network.taps, held.point.voltage
+        self.ratio = network.taps.ratio[network.taps.regulated]
         self._places, monitors = places, addition.monitors(network)
         self._own = monitors.sensing[np.searchsorted(monitors.owner, np.arange(len(places)))]
         start, voltage = np.abs(self._own @ held.point.voltage), study.criteria[0]
         self._lowest = np.minimum(start, voltage.low) - _FAR_PU
         self._highest = np.maximum(start, voltage.high) + _FAR_PU
 
-    def solve(self, places: Indices, kw: Reals, after: Solutions | None = None) -> Solutions:
-        """A scenario for each place. Its taps and voltages may go on from `after`."""
+    def solve(
+        self, places: Indices, kw: Reals, ratio: Reals | None = None, start: Complexes | None = None
+    ) -> Solutions:
+        """A scenario for each place, from the loading's taps and voltages or from those given."""
         power = np.empty((len(kw), len(self._point.power)), complex, order="F")
         power[:] = self._point.power
-        devices = self._added[np.searchsorted(self._places, places)]
-        power[np.arange(len(kw)), devices] = kw * self._asked_va
-        if after is None:
-            return self._solver.solve(power)
-        return self._solver.solve(power, after.ratio, after.voltage)
+        own = np.searchsorted(self._places, places)
+        power[np.arange(len(kw)), self._added[own]] = kw * self._asked_va
+        solved = self._solver(max_iterations=0).solve(power, ratio, start)
+        if (again := np.flatnonzero(~solved.converged & (kw < self._safe_kw[own]))).size:
+            ratio = None if ratio is None else ratio[again]
+            solved.put(again, self._solver(max_iterations=100).solve(power[again], ratio))
+        return replace(solved)
+
+    def scaled(self, ratio: Reals, voltage: Complexes, part: Reals) -> tuple[Reals, Complexes]:
+        """Taps and voltages to start from, at a multiple of an addition that has been solved."""
+        # A short step is better without, since a jump would be scaled too.
+        taps, part = self._taps, np.where(part < 1.2, 1, part.clip(0, _MOST_GROWTH))[:, None]
+        moved = self.ratio + part * (ratio - self.ratio)
+        moved = moved.clip(taps.lowest[taps.regulated], taps.highest[taps.regulated])
+        start = self.voltage + part * (voltage - self.voltage)
+        return np.where(ratio == self.ratio, ratio, moved), start
 
     def is_far(self, places: Indices, solved: Solutions) -> Flags:
         """The scenarios whose addition has a voltage at which no feeder runs."""
@@ -56,7 +87,6 @@ def first_crossings(
     criterion: Criterion,
     bounds: Bounds,
     places: Indices,
-    *,
     guess_kw: Reals,
     stride_kw: Reals,
     ceiling_kw: Reals,
@@ -78,19 +108,27 @@ def first_crossings(
         outside=np.full(count, np.inf),
         aim=np.full(count, np.nan),
         edge=np.zeros(count, int),
+        ratio=np.tile(trial.ratio, (count, 1)),
+        voltage=np.tile(trial.voltage, (count, 1)),
     )
     for solves in range(_MOST_SOLVES):
-        solved, kw, width = trial.solve(places[s.live], s.kw), s.kw, s.outside - s.inside
+        kw, width = s.kw, s.outside - s.inside
+        # Where a load's law jumps there are two solutions. The one from below is the one meant.
+        start = trial.scaled(s.ratio, s.voltage, kw / s.inside.clip(1e-30)) if solves else ()
+        solved = trial.solve(places[s.live], kw, *start)
         value = np.ascontiguousarray(criterion.gauge.read(solved))
+        tangent_kw = None if solves else guess_kw
         with np.errstate(all="ignore"):
-            held, guess, edge, met = s.learn(bounds, value, solved.converged)
+            held, guess, edge, met = s.learn(bounds, value, solved.converged, tangent_kw)
         closed = s.outside - s.inside <= _ACCURACY * s.inside + 1e-9
+        # A long step can land on the other solution, so a jump is tried again from close by.
+        again = closed & held & ~met & (s.edge != NO_SOLUTION)
         beyond = held & (kw >= ceiling_kw[s.live]) & ~met
         if is_flow:
             unbounded, failing = np.isinf(s.outside), s.edge == NO_SOLUTION
             beyond |= held & unbounded & ~met & trial.is_far(places[s.live], solved)
             beyond |= failing & (s.outside < 1.05 * s.inside) & ~met
-        done = met | closed | beyond
+        done = met | beyond | (closed & ~again)
         found["kw"][s.live[done]] = np.select([beyond, met], [np.inf, guess], s.inside)[done]
         found["edge"][s.live[done]] = np.where(met, edge, s.edge)[done]
         most = np.minimum(s.inside + stride_kw[s.live], ceiling_kw[s.live])
@@ -101,6 +139,8 @@ def first_crossings(
         s.kw = np.minimum(np.where(usable, guess, (s.inside + s.outside) / 2), most)
         if done.all():
             break
+        s.kw[again] = s.outside[again]
+        s.ratio[held], s.voltage[held] = solved.ratio[held], solved.voltage[held]
         s = _Bracket(**{name: each[~done] for name, each in vars(s).items()})
     return found
 
@@ -109,18 +149,19 @@ def last_steps(
     trial: Trial, criterion: Criterion, bounds: Bounds, places: Indices, step_kw: float, most: Reals
 ) -> NDArray:
     """Each place's `ANSWER` when it grows in steps, after each of which the regulators act."""
-    found, live, solved, steps = np.zeros(len(places), ANSWER), np.arange(len(places)), None, 0
+    found, live, steps = np.zeros(len(places), ANSWER), np.arange(len(places)), 0
+    last: list[NDArray] = []
     found["kw"] = np.inf
     while live.size:
         steps += 1
-        solved = trial.solve(places[live], np.minimum(steps * step_kw, most[live]), solved)
+        solved = trial.solve(places[live], np.minimum(steps * step_kw, most[live]), *last)
         value = criterion.gauge.read(solved)
         excess = np.stack([bounds.low - value, value - bounds.high], axis=2).reshape(len(live), -1)
-        broke = ~bounds.hold(value)
+        broke = ~bounds.inside(value).all(axis=1)
         found["kw"][live[broke]] = (steps - 1) * step_kw
         found["edge"][live] = np.where(solved.converged, excess.argmax(axis=1), NO_SOLUTION)
         going = ~broke & (steps * step_kw < most[live])
-        live, solved = live[going], solved.take(going)
+        live, last = live[going], [solved.ratio[going], solved.voltage[going]]
     return found
 
 
@@ -135,25 +176,38 @@ class _Bracket:
     outside: Reals
     aim: Reals  # the guess after the last solve, if that one broke a limit
     edge: Indices  # the limit that `outside` breaks
+    ratio: Reals  # the taps at `inside`
+    voltage: Complexes
 
     def learn(
-        self, bounds: Bounds, value: NDArray, converged: Flags
+        self, bounds: Bounds, value: NDArray, converged: Flags, tangent_kw: Reals | None
     ) -> tuple[Flags, Reals, Indices, Flags]:
-        """Take in the solves at `kw`: which held, the next guess, its edge, and if that is it."""
-        kw, held, run = self.kw, bounds.hold(value), self.kw - self.inside
-        change = value - self.at_inside
-        self.at_inside[held], self.inside = value[held], np.where(held, kw, self.inside)
-        rates = bounds.rates_from(self.at_inside, change)
+        """Take in the solves at `kw`: which held, the next guess, its edge, and if that is it.
+
+        `tangent_kw` is the screen's answer, which the first solve can be combined with.
+        """
+        kw, run, rates = self.kw, self.kw - self.inside, np.zeros(value.shape)
+        near = np.nonzero(np.abs(value - bounds.value) > bounds.room / (2 * _MOST_GROWTH))
+        some, now, before = bounds.take(near[1]), value[near], self.at_inside[near]
+        held = converged & (np.bincount(near[0], ~some.inside(now), len(kw)) == 0)
+        rates[near] = some.rates_from(np.where(held[near[0]], now, before), now - before)
         own = np.arange(len(kw)), rates.argmax(axis=1)
+        edge = 2 * own[1] + (np.iscomplexobj(value) | ((value[own] - self.at_inside[own]).real > 0))
+        np.copyto(self.at_inside, value, where=held[:, None])
+        self.inside = np.where(held, kw, self.inside)
         guess = aim = self.inside + run / np.abs(rates[own])
-        edge = 2 * own[1] + (np.iscomplexobj(value) | (magnitude(change[own]) > 0))
+        one = bounds.take(own[1])
+        usage = one.rates_from(one.value, value[own] - one.value)
+        if tangent_kw is not None:
+            # Power is a current times a voltage, so it is nearly a quadratic in either.
+            bend = (kw / usage - tangent_kw) / usage
+            guess = np.where(np.abs(bend) < tangent_kw / 4, tangent_kw + bend, guess)
         # Chords from one end close in slowly, so the secant method is put on their misses.
         miss, last_miss = aim - kw, self.aim - self.outside
         faster = kw - miss * (kw - self.outside) / (miss - last_miss)
         guess = np.where(~held & (faster > self.inside) & (faster < kw), faster, guess)
-        self.aim, self.outside = np.where(held, np.nan, aim), np.where(held, self.outside, kw)
+        self.aim = np.where(held, np.nan, aim)
+        self.outside = np.select([~held, kw < self.outside], [kw, self.outside], np.inf)
         self.edge = np.select([held, converged], [self.edge, edge], NO_SOLUTION)
-        one = bounds.take(own[1])
-        usage = one.rates_from(one.value, value[own] - one.value)
         met = (np.abs(guess - kw) < _ACCURACY * kw) & (np.abs(usage - 1) < 10 * _ACCURACY)
         return held, guess, edge, met

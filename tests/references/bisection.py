@@ -47,14 +47,14 @@ class Bisection:
                 inside, outside = (kw, outside) if holds(kw) else (inside, kw)
         return (inside + outside) / 2
 
-    def is_first_crossing(self, bus, sign, kw, criterion, *, points=10, accuracy=1e-3):
-        """Whether a criterion holds at each of some sizes up to just under `kw`, and not above."""
-        with self.probing(bus, sign, [criterion]) as holds:
-            below = np.linspace(0, (1 - accuracy) * kw, points + 1)[1:]
+    def is_first_crossing(self, bus, sign, kw, criterion, points=10, accuracy=1e-3):
+        """Whether a criterion holds as the power is raised to just under `kw`, and not above."""
+        with self.probing(bus, sign, [criterion], ramped=True) as holds:
+            below = kw * np.append(np.linspace(0, 0.99, points)[1:], 1 - accuracy)
             return all(map(holds, below)) and not holds((1 + accuracy) * kw)
 
     @contextmanager
-    def probing(self, bus, sign, criteria=("voltage", "thermal")):
+    def probing(self, bus, sign, criteria=("voltage", "thermal"), *, ramped=False):
         """A test of whether some criteria hold with so many kW at a bus."""
         dss = self.dss
         dss.Circuit.SetActiveBus(bus)
@@ -65,13 +65,17 @@ class Bisection:
             dss.Text.Command(f"New Load.{name} bus1={bus}.{node} {law}")
         dss.Solution.BuildYMatrix(2, True)
 
+        voltage_vector(dss)[:] = self.start
+
         def holds(kw: float) -> bool:
             for name in probes:
                 dss.Loads.Name(name)
                 dss.Loads.kW(-sign * kw / len(probes))
                 dss.Loads.kvar(0)
-            # Loads that jump at their band's edge allow two solutions. Start from the present one.
-            voltage_vector(dss)[:] = self.start
+            # Loads that jump at their band's edge allow two solutions. Start from the present one,
+            # or on a ramp, from the last.
+            if not ramped:
+                voltage_vector(dss)[:] = self.start
             dss.Solution.SolveSnap()
             return bool(dss.Solution.Converged() and all(map(self._holds, criteria)))
 
