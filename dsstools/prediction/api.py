@@ -160,7 +160,7 @@ def _values(linear: Linearisation, state: Equations) -> Reals:
 
 def _in_opendss(changes: Changes) -> Reals:
     with Reference(changes.linear, tolerance=1e-10) as reference:
-        reading = reference.apply(changes.columns, changes.amounts)
+        reading = reference.apply(list(changes.amounts), list(changes.amounts.values()))
         if np.isnan(reading).any():
             raise NoSolutionError("OpenDSS finds no solution after these changes")
         return _joined(changes.linear, lambda of: reference.values(of, reading))

@@ -26,8 +26,7 @@ class Changes:
     """Amounts in kW, kvar and steps, for some columns of a linearisation."""
 
     linear: Linearisation
-    columns: list[Column]
-    amounts: list[float]
+    amounts: dict[Column, float]
 
     @classmethod
     def named(
@@ -55,8 +54,11 @@ class Changes:
                 f"{name!r} is not the label of one place: a change takes no glob or group"
             )
 
-        columns = [column(option, name) for option in asked for name in asked[option]]
-        changes = cls(linear, columns, [x for each in asked.values() for x in each.values()])
+        changes = cls(linear, {})
+        for option, given in asked.items():
+            for name, amount in given.items():  # A tap has several names.
+                place = column(option, name)
+                changes.amounts[place] = changes.amounts.get(place, 0) + amount
         own = feeder.network.taps
         if (gone := own.labels[own.ratio + changes.steps * own.step <= 0]).size:
             raise InputError(f"that many steps would leave {listing(gone)} with no turns")
@@ -79,7 +81,7 @@ class Changes:
     def circuit(self) -> tuple[Network, OperatingPoint, Complexes]:
         """The network and its point with a device at each place, and the changed powers."""
         equations, inputs, added = self.linear.equations, self.linear.inputs, []
-        for (wrt, k), amount in zip(self.columns, self.amounts, strict=True):
+        for (wrt, k), amount in self.amounts.items():
             if wrt != "tap":
                 va = amount * inputs[wrt].size[k] * (1 if wrt.startswith("p") else 1j)
                 added.append((inputs[wrt].sites.labels[k], va))
@@ -91,8 +93,5 @@ class Changes:
         return network, point, power
 
     def _of(self, wrt: str) -> Reals:
-        amounts = np.zeros(len(self.linear.inputs[wrt].sites))
-        for (name, place), amount in zip(self.columns, self.amounts, strict=True):
-            if name == wrt:
-                amounts[place] += amount
-        return amounts
+        places = range(len(self.linear.inputs[wrt].sites))
+        return np.array([self.amounts.get((wrt, k), 0.0) for k in places])

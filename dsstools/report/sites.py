@@ -43,6 +43,8 @@ def sites(feeder: Feeder, result: SiteRanking | None = None, **options: Any) -> 
     """
     if result is None:
         result = rank_sites(feeder, **options)
+    elif not isinstance(result, SiteRanking):
+        raise InputError(f"expected a result of rank_sites, not a {type(result).__name__}")
     elif options:
         raise InputError(f"give a result, or {listing(options)} to compute one with, but not both")
     terms, tree, names = result.manifest, grow_tree(feeder), feeder.network.buses.names

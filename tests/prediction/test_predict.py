@@ -164,10 +164,15 @@ def test_the_estimated_error_is_saved(ieee13, tmp_path):
     [{"p": {"76": 1500}}, {"tap": {"reg1a": -3}}, {"p": {"76": -3000}, "q": {"76": -1000}}],
 )
 def test_ideal_regulators_end_where_opendss_has_them(ieee123, changes):
-    asked = {"of": "vm,tap,loss", "regulators": "ideal", **changes}
+    asked = {"of": "vm,tap,loss,im", "regulators": "ideal", **changes}
     exact = dsstools.predict(ieee123, exact=True, check=True, **asked).table
     assert exact.error["vm"].abs().max() < 1e-6
     linear = dsstools.predict(ieee123, **asked)
     missed = (linear.table.after - exact.opendss).abs().groupby("output").max()
     stated = linear.estimated_error.abs().groupby("output").max()
     np.testing.assert_allclose(stated, missed, rtol=0.5)
+
+
+def test_two_names_of_one_tap_add_up(ieee13):
+    twice = dsstools.predict(ieee13, tap={"reg1": 1, "transformer.reg1": 1}, of="vm", check=True)
+    assert twice.table.equals(dsstools.predict(ieee13, tap={"reg1": 2}, of="vm", check=True).table)
