@@ -194,7 +194,7 @@ def _chosen_ders(feeder: Feeder, selection: Selection) -> set[str]:
     devices = feeder.network.devices
     if selection is None:
         return set(devices.names)
-    if not (names := listed(selection)):
+    if not (names := listed(selection, feeder.network)):
         return set()
     every = sites.devices(feeder.network, feeder.point)
     chosen = select(feeder, {"devices": every}, names)["devices"]

@@ -2,7 +2,7 @@
 
 import fnmatch
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -18,13 +18,37 @@ _NONE = np.zeros(0, int)
 _UNKNOWN, _AMBIGUOUS = -1, -2
 
 
-def listed(names: str | Iterable[object]) -> list[str]:
-    """Names in lower case, from a list or from one text with commas."""
+def as_list(names: str | Iterable[object]) -> list[str]:
+    """Names as texts in lower case. Their commas are left until there is a network to ask."""
     items = list(names) if isinstance(names, Iterable) and not isinstance(names, str) else [names]
     if fractions := [item for item in items if isinstance(item, float)]:
         raise InputError(f'give names as text, such as "{fractions[0]}": a number loses digits')
-    words = (word.strip().lower() for item in items for word in str(item).split(","))
-    return list(dict.fromkeys(word for word in words if word))
+    return [str(item).strip().lower() for item in items if str(item).strip(", ")]
+
+
+def listed(names: str | Iterable[object], network: Network | None = None) -> list[str]:
+    """Names in lower case. A comma parts them, unless it is within a name of the network's."""
+    items, whole = as_list(names), set()
+    if network is not None and any("," in item for item in items):
+        every = (*network.buses.names, *network.elements.names, *network.devices.names)
+        whole = {name for name in every if "," in name}
+        whole |= {name.partition(".")[2] for name in whole}
+    most = max((name.count(",") for name in whole), default=0)
+    return list(
+        dict.fromkeys(word for item in items for word in _parted(item, whole, most) if word)
+    )
+
+
+def _parted(text: str, whole: set[str], most_commas: int) -> Iterator[str]:
+    pieces, start = text.split(","), 0
+    while start < len(pieces):
+        for end in range(start + most_commas + 1, start, -1):
+            name = ",".join(pieces[start:end]).strip()
+            stems = (name[: found.start()] for found in re.finditer(r"[.:*]|$", name))
+            if any(stem in whole and stem.count(",") == name.count(",") for stem in stems):
+                break
+        yield name
+        start = end
 
 
 class NameLookup:

@@ -128,7 +128,7 @@ def hosting_capacity(
         raise InputError("by_hour needs hours or load_scale")
     limits: dict[str, Any] = {"vmin": vmin, "vmax": vmax, "thermal": thermal}
     limits["voltage_change"] = voltage_change
-    limits["reverse_flow"] = None if reverse_flow is None else listed(reverse_flow)
+    limits["reverse_flow"] = None if reverse_flow is None else listed(reverse_flow, feeder.network)
     criteria = choose_criteria(loadings, regulators=regulators, **limits)
     study = Study(addition, loadings, criteria, controls == "frozen", step_kw, max_kw)
 

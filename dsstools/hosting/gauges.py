@@ -100,7 +100,7 @@ class Flows:
     @classmethod
     def of(cls, feeder: Feeder, names: str | Iterable[str]) -> "Flows":
         """At the `source`, the `regulators`, or lines and transformers by name."""
-        network, chosen = feeder.network, _elements(feeder, listed(names))
+        network, chosen = feeder.network, _elements(feeder, listed(names, feeder.network))
         elements, each = network.elements, network.elements.conductors
         wires = np.flatnonzero(np.isin(each.element, chosen) & (each.node != GROUND))
         owner = np.searchsorted(chosen, each.element[wires])

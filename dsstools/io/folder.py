@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from dsstools.errors import InputError
+from dsstools.errors import InputError, about, warn
 from dsstools.io.inputs import MADE_FROM, require_unread
 from dsstools.io.layout import Layouts
 from dsstools.io.manifest import MANIFEST, is_plain_name, listed_files, write_manifest
@@ -18,6 +18,12 @@ from dsstools.io.matrices import matrix_files, write_matrices
 from dsstools.io.staging import require_replaceable, staging
 from dsstools.io.tables import write_table
 from dsstools.parallel import Progress
+
+_EXCEL_ROWS, _EXCEL_COLUMNS = 1_048_576, 16_384
+_TOO_LARGE = (
+    f"Excel opens only {_EXCEL_ROWS:,} rows and {_EXCEL_COLUMNS:,} columns, and drops the rest. "
+    "For a spreadsheet, ask for less with --inject or --observe"
+)
 
 
 class ResultFolder:
@@ -27,6 +33,7 @@ class ResultFolder:
         self.manifest = dict(manifest)
         self._target = target
         self._stage = stage
+        self._too_large: list[str] = []
         self._contents: dict[str, dict[str, Any]] = {"tables": {}, "matrices": {}}
 
     def path(self, name: str) -> Path:
@@ -39,6 +46,7 @@ class ResultFolder:
     def table(self, name: str, frame: pd.DataFrame) -> None:
         """Write `name.csv`, with the frame's index unless that only numbers the rows."""
         self._contents["tables"][name] = write_table(self.path(f"{name}.csv"), frame)
+        self._note_size(f"{name}.csv", *frame.shape)
 
     def matrices(
         self,
@@ -56,7 +64,13 @@ class ResultFolder:
         paths = {name: self.path(file) for name, file in files.items()}
         if written := [path.name for path in paths.values() if path.exists()]:
             raise ValueError(f"{written[0]} is already part of this result")
+        for name, layout in layouts.items() if format == "csv" else ():
+            self._note_size(files[name], *layout.shape)
         self._contents["matrices"] |= write_matrices(format, paths, layouts, blocks, progress)
+
+    def _note_size(self, file: str, rows: int, columns: int) -> None:
+        if rows >= _EXCEL_ROWS or columns >= _EXCEL_COLUMNS:  # The labels take one of each.
+            self._too_large.append(f"{file} ({rows:,} × {columns:,})")
 
     def _spare_inputs(self) -> None:
         earlier = (self._target / name for name in listed_files(self._target))
@@ -65,7 +79,12 @@ class ResultFolder:
     def _finish(self) -> None:
         self._spare_inputs()
         files = sorted(file.name for file in self._stage.iterdir() if file.is_file())
-        write_manifest(self._stage, {**self.manifest, "files": files, "contents": self._contents})
+        manifest = {**self.manifest, "files": files, "contents": self._contents}
+        too_large = about(self._too_large, "too-large-for-excel", _TOO_LARGE)
+        if too_large and "warnings" in manifest:
+            manifest["warnings"] = list(dict.fromkeys([*manifest["warnings"], *too_large]))
+        write_manifest(self._stage, manifest)
+        warn(too_large)
 
 
 @contextmanager

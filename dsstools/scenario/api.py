@@ -12,7 +12,7 @@ import pandas as pd
 from dsstools import io
 from dsstools.errors import WarningText, about, require_one_of, warn
 from dsstools.feeder.feeder import Feeder
-from dsstools.feeder.names import listed
+from dsstools.feeder.names import as_list, listed
 from dsstools.io.inputs import MADE_FROM, made_from
 from dsstools.io.result import Folder
 from dsstools.model.algebra import Reals
@@ -114,7 +114,7 @@ def scenarios(
     given |= {"load_scale": load_scale, "taps": taps, "p": p, "q": q}
     given = {option: table for option, table in given.items() if table is not None}
     changes = ScenarioChanges.named(feeder, given)
-    inject, observe = (None if names is None else listed(names) for names in (inject, observe))
+    inject, observe = (None if names is None else as_list(names) for names in (inject, observe))
     chosen = listed(of), listed(wrt), inject, observe, units, controls
     study = Study(feeder, changes, regulators, float(tolerance), *chosen)
     manifest, axes = _manifest(study, given), _axes(study)

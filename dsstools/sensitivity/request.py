@@ -11,7 +11,7 @@ from scipy import sparse
 
 from dsstools.errors import InputError, require_one_of
 from dsstools.feeder.feeder import Feeder, require_feeder
-from dsstools.feeder.names import listed
+from dsstools.feeder.names import as_list, listed
 from dsstools.model.algebra import Flags, Reals, padded
 from dsstools.model.equations import Equations
 from dsstools.model.ideal import with_ideal_regulators
@@ -69,7 +69,7 @@ def plain_options(options: SensitivityOptions) -> dict[str, Any]:
     """The options with every list of names as a list, to be used again or saved."""
     lists = ("of", "wrt", "inject", "observe", "taps")
     given: dict[str, Any] = dict(options)
-    return given | {key: listed(given[key]) for key in lists if given.get(key) is not None}
+    return given | {key: as_list(given[key]) for key in lists if given.get(key) is not None}
 
 
 def linearise(

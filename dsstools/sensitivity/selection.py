@@ -25,7 +25,7 @@ def select(feeder: Feeder, every: Mapping[str, Sites], selection: Selection) -> 
     """
     if selection is None:
         return dict(every)
-    names = listed(selection)
+    names = listed(selection, feeder.network)
     if not names:
         raise InputError("the selection is empty: name nodes or buses, or leave it out for all")
     network = feeder.network
@@ -49,7 +49,7 @@ def select_taps(network: Network, every: Sites, selection: Selection) -> Sites:
     place = tap_places(network)
     usual = [label for label in taps.labels if ":" not in label]
     found: list[int] = []
-    for given in listed(selection):
+    for given in listed(selection, network):
         name = re.sub(r"^(transformer|autotrans)\.", "", given)
         matches = [name] if name in place else fnmatch.filter(usual, name)
         if name == "regulators" and not matches:

@@ -1,5 +1,6 @@
 """`dsstools predict`"""
 
+import re
 from typing import Annotated
 
 from typer import Option
@@ -71,7 +72,7 @@ def predict(
 
 def _changes(given: list[str] | None) -> dict[str, float]:
     changes: dict[str, float] = {}
-    for item in (item for text in given or () for item in text.split(",")):
+    for item in (item for text in given or () for item in re.findall(r"([^=]*=[^,]*|.+),?", text)):
         label, _, amount = item.partition("=")
         try:
             changes[label] = changes.get(label, 0) + float(amount)
