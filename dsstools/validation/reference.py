@@ -13,6 +13,7 @@ from dsstools.extract.snapshot import Snapshot
 from dsstools.feeder.replay import driver_at
 from dsstools.model.algebra import Complexes, Reals
 from dsstools.opendss.driver.changes import Change
+from dsstools.opendss.driver.driver import Driver
 from dsstools.opendss.driver.edits import make_regulators_ideal
 from dsstools.opendss.driver.trials import Detail, Entries, Trial, describe_reading, run_differences
 from dsstools.sensitivity.linearisation import Linearisation
@@ -37,15 +38,9 @@ class Reference:
         self._linear = linear
         currents = not NEED_CURRENTS.isdisjoint(linear.outputs)
         self._detail: Detail = "currents" if currents else "voltages"
-        frozen = linear.options["controls"] == "frozen"
-        self._driver = driver_at(
-            linear.feeder, hold="all" if frozen else "discrete", tolerance=tolerance
-        )
+        self._tolerance = tolerance
+        self._driver = self._start_engine()
         try:
-            if linear.options.get("regulators") == "ideal":
-                moved = [cause.sites for wrt, cause in linear.inputs.items() if wrt == "tap"]
-                held = [tap(linear.equations, own, k) for own in moved for k in range(len(own))]
-                self._driver.call(make_regulators_ideal, held)
             self._entries = self._driver.call(describe_reading, currents=currents)
             self._unsolved = np.full(len(self._entries.labels), np.nan, complex)
             self.base = self.apply([], [])
@@ -83,7 +78,11 @@ class Reference:
 
     def differences(self, columns: Sequence[Column], scale: float) -> list[tuple[float, Complexes]]:
         """Each column's usual step, and readings at the `FRACTIONS` of `scale` times that step."""
-        found = self._driver.call(run_differences, self._changes(columns), scale, self._detail)
+        changes = self._changes(columns)
+        found, is_back = self._driver.call(run_differences, changes, scale, self._detail)
+        if not is_back:
+            self._driver.close()
+            self._driver = self._start_engine()
         return [
             (step / self._input_size(*column), readings)
             for column, (step, readings) in zip(columns, found, strict=True)
@@ -103,6 +102,18 @@ class Reference:
         """The largest change in a node's voltage, in a change of the reading."""
         base_v = self._entries.base_v
         return float((np.abs(change[: len(base_v)]) / base_v).max())
+
+    def _start_engine(self) -> Driver:
+        linear = self._linear
+        frozen = linear.options["controls"] == "frozen"
+        driver = driver_at(
+            linear.feeder, hold="all" if frozen else "discrete", tolerance=self._tolerance
+        )
+        if linear.options.get("regulators") == "ideal":
+            moved = [cause.sites for wrt, cause in linear.inputs.items() if wrt == "tap"]
+            held = [tap(linear.equations, own, k) for own in moved for k in range(len(own))]
+            driver.call(make_regulators_ideal, held)
+        return driver
 
     def _trials(
         self,

@@ -99,23 +99,30 @@ def _run(folder):
         return volts[[place[node] for node in job["nodes"]]]
 
     place = {node.lower(): k for k, node in enumerate(dss.circuit.nodes_names)}
-    for kind in _HELD:
-        dss.text(f"disable {kind}.*")
     dss.text("set maxiterations=1000 maxcontroliter=2000 tolerance=1e-11")
     if any(name.lower().startswith("invcontrol.") for name in dss.circuit.elements_names):
         tolerances = "VoltageChangeTolerance=1e-10 VarChangeTolerance=1e-9"
         dss.text(f"batchedit invcontrol..* {tolerances} ActivePChangeTolerance=1e-9")
     volts, slopes = solve(), []
+    for kind in _HELD:
+        dss.text(f"disable {kind}.*")
     for k, (node, _, _) in enumerate(job["probes"]):
         dss.text(f'new load.second_engine{k} bus1="{node}.0" {_PROBE}')
-    for k, (_, is_active, step) in enumerate(job["probes"] if np.isfinite(volts).all() else ()):
+
+    def central(k, is_active, step):
         readings = []
-        for amount in (step, -step, step / 2, -step / 2, 0):
+        for amount in (step, -step, 0):
             dss.loads.name = f"second_engine{k}"
             dss.loads.kw = -amount * is_active
             dss.loads.kvar = -amount * (not is_active)
             readings += [solve()] if amount else []
-        wide, narrow = (readings[0] - readings[1]) / (2 * step), (readings[2] - readings[3]) / step
+        return (readings[0] - readings[1]) / (2 * step)
+
+    for k, (_, is_active, step) in enumerate(job["probes"] if np.isfinite(volts).all() else ()):
+        for part in (1, 0.05, 0.0025):  # until no corner lies within the step
+            wide, narrow = (central(k, is_active, part * step / n) for n in (1, 2))
+            if np.abs(wide - narrow).max() < 1e-5 * np.abs(narrow).max():
+                break
         slopes.append((4 * narrow - wide) / 3)
     np.savez(folder / "answer.npz", volts=volts, slopes=np.array(slopes))
 

@@ -14,6 +14,7 @@ CASES = Path(__file__).parents[1] / "cases" / "devices"
     ("case", "options"),
     [
         ("corner-at-night", {"wrt": "p,q,pset,vsource"}),
+        ("gfm-amplimit", {"wrt": "p"}),
         ("idle-neutral", {"of": "im", "wrt": "all"}),
         ("wye-load-on-delta", {}),
         ("wye-storage-on-delta", {}),

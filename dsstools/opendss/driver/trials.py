@@ -27,6 +27,7 @@ FRACTIONS = np.array([0, 1, -1, 0.5, -0.5, 0.25, -0.25])
 """The parts of a step at which a change is read, for its differences."""
 
 _LONGER = 5
+_SAME_PART = 1e-7
 
 # The weights that carry a polynomial through the first n of those on to the next.
 _ONWARD = [
@@ -57,8 +58,12 @@ def run_trials(
 
 def run_differences(
     dss: Any, changes: Sequence[Change], scale: float, detail: Detail
-) -> list[tuple[float, Reading]]:
-    """For each change, its usual step, and readings at `FRACTIONS` of `scale` times that step."""
+) -> tuple[list[tuple[float, Reading]], bool]:
+    """For each change, its usual step, and readings at `FRACTIONS` of `scale` times that step.
+
+    Then whether the engine came back to its operating point: a solve that diverges can leave a
+    control in a state that it never recovers from.
+    """
     if iteration() == "own":
         raise NoSolutionError(
             "OpenDSS's iteration diverges on this circuit, so it cannot prove the sensitivities"
@@ -69,10 +74,12 @@ def run_differences(
     noisy = [bool(ideal_taps) or isinstance(change, TapMove) for change in changes]
     steps = np.where(noisy, _LONGER * np.array(steps), steps).tolist()
     circuit = _Probed(dss, changes, detail, is_near=True)
+    found = [(step, circuit.read_along(k, scale * step)) for k, step in enumerate(steps)]
     try:
-        return [(step, circuit.read_along(k, scale * step)) for k, step in enumerate(steps)]
-    finally:
         circuit.remove_probes()
+    except NoSolutionError:
+        return found, False
+    return found, circuit.is_at_start()
 
 
 def describe_reading(dss: Any, *, currents: bool) -> Entries:
@@ -130,6 +137,10 @@ class _Probed:
         for kind in ("load", "generator", "pvsystem", "storage", "isource"):
             self._dss.Text.Command(f"batchedit {kind}.^{PROBE} enabled=no")
         self._rebuild()
+
+    def is_at_start(self) -> bool:
+        moved = np.abs(voltage_vector(self._dss)[self._order] - self._start)
+        return bool(np.all(moved <= _SAME_PART * np.abs(self._start).max()))
 
     def read_at(self, trial: Trial) -> Reading | Snapshot | None:
         for k, amount in trial.items():
