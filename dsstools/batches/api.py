@@ -11,13 +11,14 @@ from typing import Any, Unpack
 import pandas as pd
 
 from dsstools import io
-from dsstools.batches.feeders import Masters, fingerprint, finished, name_feeders
+from dsstools.batches.feeders import Masters, finished, name_feeders
 from dsstools.batches.result import BatchResult
 from dsstools.errors import FeederWarning, InputError, WarningText, warn
 from dsstools.feeder.loading import find_script, run_script
 from dsstools.io.matrices import matrix_files
 from dsstools.parallel import Progress, check_workers, cores, explain, run_tasks
 from dsstools.script import DEFAULT_LIMITS, Limits, Script
+from dsstools.script.fingerprint import fingerprint
 from dsstools.sensitivity.api import export_linearisation
 from dsstools.sensitivity.inputs import INPUTS
 from dsstools.sensitivity.quantity import choose

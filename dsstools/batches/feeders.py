@@ -2,18 +2,15 @@
 
 import glob
 import hashlib
-import json
 import os
 import re
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
 from dsstools import io
 from dsstools.errors import DssToolsError, InputError
 from dsstools.feeder.catalog import locate
-from dsstools.script import Script
-from dsstools.version import __version__
 
 Masters = str | os.PathLike[str] | Iterable[str | os.PathLike[str]]
 
@@ -30,14 +27,6 @@ def name_feeders(masters: Masters) -> dict[str, str]:
     if not named:
         raise InputError("no feeder was given: name master files, folders or globs")
     return named
-
-
-def fingerprint(script: Script, options: Mapping[str, Any]) -> str:
-    """A digest of all that a result depends on: commands, data files, options and the release."""
-    commands = [text for text, _, _ in script.commands]
-    files = [(name, hashlib.sha256(content).hexdigest()) for name, content in script.files]
-    recipe = [__version__, options, script.frequency_hz, commands, files]
-    return hashlib.sha256(json.dumps(recipe, sort_keys=True).encode()).hexdigest()
 
 
 def finished(folder: Path, digest: str) -> dict[str, Any] | None:

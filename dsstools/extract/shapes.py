@@ -20,6 +20,7 @@ class ShapeInventory:
     follows: dict[str, dict[str, str]]  # for each mode, the shape that each element names
     shapes: dict[str, Shape]
     left_in: str  # the mode in which the script leaves it
+    hour: float  # and the time
     memory: tuple[tuple[tuple[str, ...], str], ...]  # elements that link the steps, and how
     beyond: tuple[tuple[tuple[str, ...], str], ...]  # those that time alone does not set, and why
     longest_delay_seconds: float

@@ -8,13 +8,14 @@ from dsstools.feeder.findings import point_warnings
 from dsstools.model.network import Network, OperatingPoint
 
 # A model with these holds something of the very state that it was read in.
-_OF_ONE_STATE = ("held-device", "held-control", "study-mode")
+_OF_ONE_STATE = ("held-device", "held-control", "study-mode", "own-solution")
 
 
 def can_be_followed(feeder: Feeder) -> bool:
     """Whether the feeder's model holds at other states of its circuit too."""
     held = any(text.code in _OF_ONE_STATE for text in feeder.warnings)
-    return not (held or feeder.conditions["loads_as_admittances"])
+    limited = feeder.network.amp_limits is not None
+    return not (held or limited or feeder.conditions["loads_as_admittances"])
 
 
 def at_state(feeder: Feeder, network: Network, point: OperatingPoint, **fields: Any) -> Feeder:

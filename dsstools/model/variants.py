@@ -20,7 +20,7 @@ class Variant:
     @classmethod
     def of(cls, network: Network) -> "Variant":
         """The state that a network is in."""
-        elements, (rows, columns) = network.elements, _capacitor_entries(network)
+        elements, (rows, columns) = network.elements, capacitor_entries(network)
         primitives = elements.primitive[rows, columns] if rows.size else np.zeros(0, complex)
         emf = elements.emf[conductors_of(network, "vsource")]
         return cls(primitives.tobytes(), emf.tobytes(), network.regulators.is_turned.tobytes())
@@ -30,7 +30,7 @@ class Variant:
         old, elements = Variant.of(network), network.elements
         if self.capacitors != old.capacitors:
             new, before = (np.frombuffer(each.capacitors, complex) for each in (self, old))
-            entries, shape = _capacitor_entries(network), elements.primitive.shape
+            entries, shape = capacitor_entries(network), elements.primitive.shape
             removed, added = (sparse.csr_array((y, entries), shape=shape) for y in (before, new))
             primitive = elements.primitive - removed + added
             admittance = sparse.csr_array(elements.incidence.T @ (primitive @ elements.incidence))
@@ -69,7 +69,8 @@ def conductors_of(network: Network, kind: str) -> Indices:
     return np.flatnonzero((network.elements.kinds == kind)[network.elements.conductors.element])
 
 
-def _capacitor_entries(network: Network) -> tuple[Indices, Indices]:
+def capacitor_entries(network: Network) -> tuple[Indices, Indices]:
+    """The row and the column of each entry of `Variant.capacitors`, among the conductors."""
     own = conductors_of(network, "capacitor")
     _, first, size = np.unique(
         network.elements.conductors.element[own], return_index=True, return_counts=True

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dsstools.errors import NoSolutionError, listing
-from dsstools.model.algebra import GROUND, Flags, Names, Reals, selector, times
+from dsstools.model.algebra import GROUND, Flags, Indices, Names, Reals, selector, times
 from dsstools.model.elements import Taps
 from dsstools.model.equations import Equations
 from dsstools.model.network import Network
@@ -23,6 +23,7 @@ class _Moves(NamedTuple):
     is_turned: Flags
     due: Reals  # when each that is still waiting will act
     acting: Flags
+    time: Reals  # when they did, or infinity if nothing is due
 
 
 def at_neutral(network: Network) -> Network:
@@ -44,7 +45,7 @@ def regulate(solution: Solution, tolerance: float, max_iterations: int) -> Solut
     due = np.full(len(solution.equations.network.regulators.names), np.inf)
     while True:
         network, point = solution.equations.network, solution.equations.point
-        moves = _next_moves(network.taps, network.regulators, _demand(solution.equations), due)
+        moves = next_moves(network.taps, network.regulators, _demand(solution.equations), due)
         if not moves.acting.any():
             return solution
         state = network.taps.position.tobytes() + network.regulators.is_turned.tobytes()
@@ -64,20 +65,14 @@ def regulate(solution: Solution, tolerance: float, max_iterations: int) -> Solut
 
 def regulate_many(state: Solutions, solve_all: Callable[[Solutions], None]) -> None:
     """`regulate` for solved scenarios, in place. One whose regulators hunt has no solution."""
-    regulators = state.network.regulators
-    # Work with the few taps and currents that matter, in their own numbering.
-    wires = np.setdiff1d(regulators.conductors, GROUND)
-    places = np.where(
-        regulators.conductors == GROUND, GROUND, wires.searchsorted(regulators.conductors)
-    )
-    regulators = replace(regulators, conductors=places, tap=state.tap_places(regulators.tap))
+    regulators, wires = few_regulators(state.network.regulators, state.taps)
     waiting, now = np.arange(len(state)), replace(state)
     due, visited = np.full(state.is_turned.shape, np.inf), np.zeros((len(state), 0))
     # A tap's position counts with a random weight, so that one number stands for them all.
     weights = np.random.default_rng(0).random(len(state.taps) + len(regulators.names))
     while waiting.size:
         own, turned = now.own_taps, replace(regulators, is_turned=now.is_turned)
-        moves = _next_moves(own, turned, turned.demand(own, now.voltage, now.currents(wires)), due)
+        moves = next_moves(own, turned, turned.demand(own, now.voltage, now.currents(wires)), due)
         mark = (np.hstack([own.position, now.is_turned]) * weights).sum(axis=1, keepdims=True)
         acts = moves.acting.any(axis=1) & now.converged
         hunts = acts & (visited == mark).any(axis=1)
@@ -90,6 +85,16 @@ def regulate_many(state: Solutions, solve_all: Callable[[Solutions], None]) -> N
             state.put(waiting, now)
 
 
+def few_regulators(regulators: Regulators, taps: Indices) -> tuple[Regulators, Indices]:
+    """The regulators numbered by these taps and by the few conductors they read, and those."""
+    wires = np.setdiff1d(regulators.conductors, GROUND)
+    places = np.where(
+        regulators.conductors == GROUND, GROUND, wires.searchsorted(regulators.conductors)
+    )
+    tap = np.nonzero(regulators.tap[:, None] == taps)[1]
+    return replace(regulators, conductors=places, tap=tap), wires
+
+
 def restless(equations: Equations) -> Names:
     """The regulators that would move their taps if they were let."""
     return equations.network.regulators.names[_demand(equations).steps != 0]
@@ -100,12 +105,20 @@ def _demand(equations: Equations) -> Demand:
     return network.regulators.demand(network.taps, voltage, equations.conductor_currents)
 
 
-def _next_moves(taps: Taps, regulators: Regulators, demand: Demand, due: Reals) -> _Moves:
-    """Let those act whose delay ends first. One that is already waiting keeps its place."""
+def next_moves(
+    taps: Taps, regulators: Regulators, demand: Demand, due: Reals, others: Reals | float = np.inf
+) -> _Moves:
+    """Let those act whose delay ends first, unless that of `others` in the queue does.
+
+    One that is already waiting keeps its place.
+    """
     due = np.where(np.isfinite(due) & (demand.steps != 0), due, demand.step_delay)
     first = np.minimum(due, demand.turn_delay).min(axis=-1, initial=np.inf, keepdims=True)
+    first = np.minimum(first, others)
     moves, turns = ((delay == first) & (first < np.inf) for delay in (due, demand.turn_delay))
     change = times(selector(regulators.tap, len(taps.step)).T, np.where(moves, demand.steps, 0))
     moved = np.clip(taps.ratio + change * taps.step, taps.lowest, taps.highest)
     ratio = np.where(change != 0, moved, taps.ratio)
-    return _Moves(ratio, regulators.is_turned ^ turns, np.where(moves, np.inf, due), moves | turns)
+    return _Moves(
+        ratio, regulators.is_turned ^ turns, np.where(moves, np.inf, due), moves | turns, first
+    )

@@ -3,7 +3,7 @@
 import os
 import shutil
 from collections.abc import Generator
-from contextlib import ExitStack, closing
+from contextlib import closing
 from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any, Unpack
@@ -15,21 +15,19 @@ from dsstools.feeder.clock import clock_warnings, plan_clock
 from dsstools.feeder.feeder import Feeder
 from dsstools.feeder.loading import script_of
 from dsstools.io.capacity import available_memory
+from dsstools.opendss.live.capture import memory_offsets
 from dsstools.opendss.reading.shapes import read_shapes
 from dsstools.opendss.session import Session
 from dsstools.parallel import Progress, check_workers, explain, run_tasks
+from dsstools.script.fingerprint import fingerprint
 from dsstools.sensitivity.linearisation import Linearisation
 from dsstools.sensitivity.request import SensitivityOptions, plain_options, with_sensitivity_options
 from dsstools.sensitivity.result import label_result
 from dsstools.timeseries.files import TABLES, SeriesFiles
+from dsstools.timeseries.linearising import linearise_without
 from dsstools.timeseries.result import TimeSeries
-from dsstools.timeseries.steps import (
-    Block,
-    TimeStep,
-    linearise_without,
-    take_block,
-    take_steps,
-)
+from dsstools.timeseries.run import Run
+from dsstools.timeseries.steps import Block, take_block, take_steps
 
 _DISK_BYTES_PER_ENTRY = 9
 _MEMORY_BYTES_PER_ENTRY = 160  # the statistics, and a step on its way to the file
@@ -54,10 +52,11 @@ def time_series(
     progress: Progress = None,
     **asked: Unpack[SensitivityOptions],
 ) -> TimeSeries:
-    """Step OpenDSS through the load shapes, and stream each step's sensitivities to a folder.
+    """Step through the load shapes, and stream each step's sensitivities to a folder.
 
     Controls act and storage charges from step to step. A step with no solution is recorded, with a
-    warning, and the series goes on. The options from `of` to `method` are as for `sensitivities`.
+    warning, and the series goes on. After an interruption, the same call goes on from where it
+    was. The options from `of` to `method` are as for `sensitivities`.
 
     Args:
         feeder: From `load` or `from_opendss`. The series starts from its taps and stored energy.
@@ -71,9 +70,20 @@ def time_series(
         independent: Treat the steps as independent, although storage or controls link them.
         progress: Called with the numbers of steps done and in all.
 
+    Returns:
+        A `TimeSeries`, which reads from the folder.
+
     Raises:
         InputError: The circuit has no shapes, an option is wrong, or the result would not fit.
         NoSolutionError: No step has a result.
+
+    Example:
+        >>> import dsstools, tempfile
+        >>> feeder = dsstools.load("ieee13", commands="BatchEdit Load..* daily=default")
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     day = dsstools.time_series(feeder, folder, steps=4, inject="675")
+        ...     day.coefficient("dvm_dp", "675.1", "675.1").index.tolist()
+        [1.0, 2.0, 3.0, 4.0]
     """
     check_workers(jobs, scheduler)
     options = plain_options(asked)
@@ -87,9 +97,9 @@ def time_series(
         shapes, script, mode=mode, steps=steps, step_seconds=step_seconds, start_hour=start_hour
     )
     entries = sum(layout.nbytes // 8 for layout in linear.layouts.values())
-    _require_space(Path(path).absolute(), entries, clock.steps)
 
-    whole = Block(script, feeder.conditions["hold_unsupported"], options, clock, range(clock.steps))
+    hold = feeder.conditions["hold_unsupported"]
+    whole = Block(script, shapes, memory_offsets(), hold, options, clock, range(clock.steps))
     size = (
         min(_MOST_BLOCK_STEPS, _BLOCK_ENTRIES // (entries + 1), clock.steps // _LEAST_BLOCKS) or 1
     )
@@ -101,20 +111,28 @@ def time_series(
             WarningText("linked-steps", _dependence(shapes, size if independent else None))
         )
     warn(warnings)
-    taken = _in_blocks(whole, size, jobs or 1, scheduler) if in_blocks else take_steps(whole)
 
     manifest = {**label_result(linear, {}).manifest, "kind": TimeSeries.KIND, **asdict(clock)}
     del manifest["tap_positions"], manifest["operating_point"]
     files = ["summary.csv", *(f"{name}.parquet" for name in (*linear.layouts, *TABLES))]
-    with io.result_folder(path, manifest, names=files) as folder, ExitStack() as stack:
-        written = SeriesFiles(stack, folder, clock, linear.layouts)
-        for step in stack.enter_context(closing(taken)):
-            written.add(step)
-            if progress:
-                progress(step.number + 1, clock.steps)
+    asked_for = [options, asdict(clock), hold, size if in_blocks and shapes.memory else None]
+    digest = fingerprint(script, {"series": asked_for})
+    with (
+        io.result_folder(path, manifest, names=files) as folder,
+        SeriesFiles(Path(path).absolute(), digest, clock, linear.layouts) as written,
+    ):
+        whole = replace(whole, done=written.done)
+        _require_space(Path(path).absolute(), entries, clock.steps - whole.done)
+        taken = _in_blocks(whole, size, jobs or 1, scheduler) if in_blocks else take_steps(whole)
+        with closing(taken):
+            for run in taken:
+                written.add(run)
+                for number in run.steps if progress else ():
+                    progress(number + 1, clock.steps)  # type: ignore[misc]
         if written.failed == clock.steps:
+            written.discard()
             raise NoSolutionError(f"no step has a result. At the first, {written.first_error}")
-        summary = written.finish()
+        summary = written.finish(folder)
         summary.insert(2, "unit", summary.index.map(manifest["matrix_units"]))
         folder.table("summary", summary)
         met = written.warnings(given)
@@ -135,12 +153,11 @@ def _at_start(feeder: Feeder, options: dict[str, Any]) -> Linearisation:
 
 def _require_space(folder: Path, entries: int, steps: int) -> None:
     existing = next(place for place in (folder, *folder.parents) if place.exists())
-    size, free = _DISK_BYTES_PER_ENTRY * entries * (steps + 4), shutil.disk_usage(existing).free
-    if 2 * size > free:
+    size, free = _DISK_BYTES_PER_ENTRY * entries * (steps + 10), shutil.disk_usage(existing).free
+    if size > free:
         raise InputError(
             f"{steps:,} steps of {entries:,} coefficients make about {io.human_size(size)}, and "
-            f"take up to twice that while they are written. {folder} has {io.human_size(free)} "
-            f"free.\n{_ASK_FOR_LESS}, or for fewer --steps."
+            f"{folder} has {io.human_size(free)} free.\n{_ASK_FOR_LESS}, or for fewer --steps."
         )
     if (size := _MEMORY_BYTES_PER_ENTRY * entries) > (free := available_memory()):
         raise InputError(
@@ -162,19 +179,16 @@ def _dependence(shapes: ShapeInventory, block_steps: int | None) -> str:
     )
 
 
-def _in_blocks(
-    whole: Block, size: int, jobs: int, scheduler: Any
-) -> Generator[TimeStep, None, None]:
+def _in_blocks(whole: Block, size: int, jobs: int, scheduler: Any) -> Generator[Run, None, None]:
     """The blocks do not depend on the number of workers, so neither does the result."""
-    blocks = (replace(whole, steps=whole.steps[k : k + size]) for k in whole.steps[::size])
+    firsts = whole.steps[whole.done - whole.done % size :: size]
+    blocks = (replace(whole, steps=whole.steps[k : k + size]) for k in firsts)
     with closing(
         run_tasks(take_block, blocks, jobs=jobs, scheduler=scheduler, in_order=True)
     ) as done:
         for block, outcome in done:
             if isinstance(outcome, Exception):
-                yield from (
-                    TimeStep(number, explain(outcome), type(outcome).__name__)
-                    for number in block.steps
-                )
+                rest = range(max(block.steps.start, block.done), block.steps.stop)
+                yield Run.failed(rest, explain(outcome), type(outcome).__name__)
             else:
                 yield from outcome

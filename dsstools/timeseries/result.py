@@ -24,6 +24,14 @@ class TimeSeries(Result):
     Attributes:
         path: The folder.
         manifest: The clock, units, versions and warnings.
+
+    Example:
+        >>> import dsstools, tempfile
+        >>> feeder = dsstools.load("ieee13", commands="BatchEdit Load..* daily=default")
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     day = dsstools.time_series(feeder, folder, steps=4, inject="675")
+        ...     day.operating_point["vm"].shape, day.taps.shape
+        ((4, 41), (4, 3))
     """
 
     KIND = "series"
@@ -54,6 +62,21 @@ class TimeSeries(Result):
     def storage(self) -> pd.DataFrame:
         """Each storage unit's power in a step, and the energy that it begins the step with."""
         return self._table("storage").set_index(["hour", "device"])
+
+    @property
+    def operating_point(self) -> pd.DataFrame:
+        """Each output's value by hour: `.operating_point["vm"]` has a column for each node.
+
+        It is NaN at a step with no result, and where a node is dead.
+        """
+        hours, table = pd.Index(self.steps["hour"]), self._collected("operating_point")
+        sites = table.select("output", "label").unique(maintain_order=True).with_row_index("place")
+        table = table.join(sites, on=["output", "label"]).select("step", "place", "value")
+        values = np.full((len(hours), len(sites)), np.nan)
+        values[table["step"].to_numpy(), table["place"].to_numpy()] = table["value"].to_numpy()
+        names = ["output", "label"]
+        columns = pd.MultiIndex.from_arrays([sites[name].to_list() for name in names], names=names)
+        return pd.DataFrame(values, hours, columns, copy=False)
 
     def summary(self) -> pd.DataFrame:
         """For each matrix, its coefficients' ranges as percentages of their peaks."""
@@ -113,9 +136,12 @@ class TimeSeries(Result):
         return matrix
 
     def _table(self, name: str, /, **equal: Any) -> pd.DataFrame:
+        table = self._collected(name, **equal)
+        return pd.DataFrame({column.name: column.to_numpy() for column in table})
+
+    def _collected(self, name: str, /, **equal: Any) -> "pl.DataFrame":
         if io.read_manifest(self.path) != self.manifest:
             raise InputError(f"{self.path} has been replaced by another result: read it again")
         with reading(self.path / f"{name}.parquet"):
             query = self.scan(name)
-            table = (query.filter(**equal) if equal else query).collect()
-        return pd.DataFrame({column.name: column.to_numpy() for column in table})
+            return (query.filter(**equal) if equal else query).collect()

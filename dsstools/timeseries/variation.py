@@ -1,6 +1,6 @@
-"""How much each coefficient varies, gathered one step at a time."""
+"""How much each coefficient varies, gathered as the steps come."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -8,35 +8,53 @@ import pandas as pd
 
 from dsstools.model.algebra import Indices, Names, Reals
 
-_EMPTY = {"count": 0.0, "mean": 0.0, "squares": 0.0, "min": np.nan, "max": np.nan}
+_EMPTY = 0.0, 0.0, 0.0, np.nan, np.nan  # the count, mean, squares about it, least and greatest
 _PIECE_ENTRIES = 2**18
 _SIGNIFICANT = 1e-3  # of the largest in its column: a percentage of less means nothing
 
 
 class Variation:
-    """The running statistics of one matrix, by Welford's method. Labels may come and go."""
+    """The running statistics of one matrix, by Chan's method. Labels may come and go.
 
-    def __init__(self) -> None:
-        self._rows: dict[str, int] = {}
-        self._columns: dict[str, int] = {}
-        self._sums = {name: np.zeros((0, 0)) for name in _EMPTY}
+    `labels` and `sums` are all of its state, and make it again.
+    """
+
+    def __init__(
+        self, rows: Sequence[str] = (), columns: Sequence[str] = (), sums: Reals | None = None
+    ) -> None:
+        self._rows = {label: k for k, label in enumerate(rows)}
+        self._columns = {label: k for k, label in enumerate(columns)}
+        self.sums = np.zeros((len(_EMPTY), 0, 0)) if sums is None else sums
+
+    @property
+    def labels(self) -> tuple[list[str], list[str]]:
+        """The rows and the columns so far."""
+        return list(self._rows), list(self._columns)
 
     def add(self, rows: Names, columns: Names, values: Reals) -> None:
-        """Count a step's matrix, but for its NaNs."""
+        """Count the matrix of a step, or those of several, but for their NaNs."""
         down, across = _places(self._rows, rows), _places(self._columns, columns)
-        count, mean, squares, low, high = self._grown()
-        if not (_is_all(down, len(self._rows)) and _is_all(across, len(self._columns))):
-            given, values = values, np.full(count.shape, np.nan)
-            values[np.ix_(down, across)] = given
-        values = np.ascontiguousarray(values)
-        np.fmin(low, values, out=low)
-        np.fmax(high, values, out=high)
-        known = ~np.isnan(values)
-        count += known
-        gap = np.where(known, values - mean, 0)
-        shift = gap / np.maximum(count, 1)
-        mean += shift
-        squares += gap * (gap - shift)
+        self._grow()
+        is_all = _is_all(down, len(self._rows)) and _is_all(across, len(self._columns))
+        own = self.sums if is_all else self.sums[:, down[:, None], across]
+        count, mean, squares, low, high = own
+        values = values if values.ndim == 3 else values[None]
+        np.fmin(low, np.fmin.reduce(values), out=low)
+        np.fmax(high, np.fmax.reduce(values), out=high)
+        # Measured from a value of their own, the numbers of a constant entry are exactly zero.
+        origin = np.nan_to_num(low)
+        gaps, more = values - origin, np.full(count.shape, len(values))
+        if np.isnan(total := gaps.sum(axis=0)).any():
+            more -= np.isnan(gaps).sum(axis=0)
+            total = np.nan_to_num(gaps, copy=False).sum(axis=0)
+        above = total / np.maximum(more, 1)
+        spread = np.maximum(np.einsum("kij,kij->ij", gaps, gaps) - total * above, 0)
+        shift, part = origin - mean + above, more / np.maximum(count + more, 1)
+        squares += spread + shift**2 * count * part
+        mean += shift * part
+        count += more
+        if not is_all:
+            self.sums[:, down[:, None], across] = own
 
     def pieces(self) -> Iterator[dict[str, Any]]:
         """The columns of a table with a row for each coefficient, a part of it at a time."""
@@ -44,10 +62,10 @@ class Variation:
         height = max(_PIECE_ENTRIES // max(len(columns), 1), 1)
         for top in range(0, max(len(rows), 1), height):
             part = slice(top, top + height)
-            count, mean, squares, low, high = (a[part].ravel() for a in self._sums.values())
+            count, mean, squares, low, high = (a[part].ravel() for a in self.sums)
             counted = np.where(count > 0, count, np.nan)
             yield {
-                **entry_labels(rows[part], columns),
+                **_entry_labels(rows[part], columns),
                 "steps": count.astype(np.int64),
                 "mean": np.where(count > 0, mean, np.nan),
                 "std": np.sqrt(squares / counted),
@@ -57,7 +75,7 @@ class Variation:
 
     def summary(self) -> dict[str, Any]:
         """The matrix's shape, and its coefficients' ranges as percentages of their peaks."""
-        low, high = self._sums["min"], self._sums["max"]
+        low, high = self.sums[-2:]
         peak = np.nan_to_num(np.fmax(-low, high))
         down, across = np.nonzero(peak > _SIGNIFICANT * peak.max(axis=0, initial=0))
         percent = 100 * (high[down, across] - low[down, across]) / peak[down, across]
@@ -71,16 +89,14 @@ class Variation:
             "from": "-" if worst is None else list(self._columns)[across[worst]],
         }
 
-    def _grown(self) -> list[Reals]:
-        height, width = self._sums["count"].shape
-        more = ((0, len(self._rows) - height), (0, len(self._columns) - width))
-        if more != ((0, 0), (0, 0)):
-            for name, empty in _EMPTY.items():
-                self._sums[name] = np.pad(self._sums[name], more, constant_values=empty)
-        return list(self._sums.values())
+    def _grow(self) -> None:
+        _, height, width = self.sums.shape
+        if (height, width) != (shape := (len(self._rows), len(self._columns))):
+            before, self.sums = self.sums, np.tile(np.reshape(_EMPTY, (-1, 1, 1)), (1, *shape))
+            self.sums[:, :height, :width] = before
 
 
-def entry_labels(rows: Names, columns: Names) -> dict[str, pd.Categorical]:
+def _entry_labels(rows: Names, columns: Names) -> dict[str, pd.Categorical]:
     """The `row` and `column` of each entry of a matrix, taken row by row."""
     down, across = np.indices((len(rows), len(columns)), np.int32).reshape(
         2, len(rows) * len(columns)

@@ -39,17 +39,17 @@ def read_shapes(dss: Any) -> ShapeInventory:
         follows=follows,
         shapes={name: _shape(dss, name) for name in used},
         left_in=mode_name(dss),
+        hour=dss.Solution.DblHour(),
         memory=tuple((tuple(names), why) for names, why in _memory(dss, acting) if len(names)),
         beyond=tuple((tuple(names), why) for names, why in _beyond(dss, acting) if len(names)),
         longest_delay_seconds=float(max(delays)) if acting else 0.0,
     )
 
 
-def stored_energy(dss: Any) -> dict[str, tuple[float, float]]:
-    """Each storage unit's kW, and the kWh that it holds."""
+def stored_energy(dss: Any) -> tuple[np.ndarray, np.ndarray]:
+    """The storage units' names, and a row for each: its kW, and the kWh that it holds."""
     storage = ElementClass(dss, "storage")
-    states = zip(storage.numbers("kW"), storage.numbers("kWhStored"), strict=True)
-    return dict(zip(storage.names(), states, strict=True))
+    return storage.names(), np.column_stack([storage.numbers("kW"), storage.numbers("kWhStored")])
 
 
 def mode_name(dss: Any) -> str:
