@@ -6,7 +6,7 @@ import numpy as np
 
 from dsstools.errors import WarningText, about, listing
 from dsstools.extract.snapshot import Snapshot, Table
-from dsstools.model.algebra import Names
+from dsstools.model.algebra import Flags, Names
 from dsstools.model.corners import on_corners
 from dsstools.model.floating import wired_to_missing_ground
 from dsstools.model.inverters import Inverters
@@ -57,20 +57,13 @@ def circuit_warnings(network: Network, snapshot: Snapshot) -> list[WarningText]:
 
 def point_warnings(network: Network, point: OperatingPoint) -> list[WarningText]:
     """A line for each kind of fault that holds at this operating point."""
-    return _lines(
-        *_voltage_faults(network, point),
-        (
-            _without_vars(network, point),
-            "no-spare-vars",
-            "no vars for volt-var, since the watts fill the kVA rating and the curve scales "
-            "what is left (RefReactivePower=VARAVAL)",
-        ),
-        (
-            on_corners(network, point),
-            "corner",
-            "on a corner of its curve, so the derivative is one-sided",
-        ),
-    )
+    faults = _point_faults(network, point)
+    return _lines(*((names[found], code, words) for names, found, code, words in faults))
+
+
+def kinds_of_warning(network: Network, point: OperatingPoint) -> Flags:
+    """Which of the `point_warnings` there are, in each scenario."""
+    return np.stack([found.any(axis=-1) for _, found, _, _ in _point_faults(network, point)], -1)
 
 
 def _generating(elements: Table) -> Names:
@@ -86,42 +79,66 @@ def _lines(*found: tuple[Names, str, str]) -> list[WarningText]:
     return [text for kind in found for text in about(*kind)]
 
 
-def _voltage_faults(network: Network, point: OperatingPoint) -> Iterator[tuple[Names, str, str]]:
-    nodes, devices = network.nodes, network.devices
-    highest = np.zeros(len(network.buses.names))
-    grounded_vm = np.abs(point.voltage) / nodes.base_v * ~network.floating
-    np.maximum.at(highest, nodes.bus, grounded_vm)
+def _point_faults(
+    network: Network, point: OperatingPoint
+) -> Iterator[tuple[Names, Flags, str, str]]:
+    """Each kind of fault, with what may have it and which of those do, in each scenario."""
+    nodes, devices, branches = network.nodes, network.devices, network.devices.branches
+    first_node = np.flatnonzero(np.diff(nodes.bus, prepend=-1))
+    grounded_vm = np.abs(point.voltage) * (~network.floating / nodes.base_v)
+    highest = np.zeros((*grounded_vm.shape[:-1], len(network.buses.names)))
+    highest[..., nodes.bus[first_node]] = np.maximum.reduceat(grounded_vm, first_node, axis=-1)
     off = _off_by_root_3(highest)
     yield (
-        network.buses.names[off],
+        network.buses.names,
+        off,
         "base-root-3",
         "the voltage base looks off by √3: bases are line to line",
     )
     odd = ~off & (highest > 0) & ((highest < 0.7) | (highest > 1.3))
-    yield network.buses.names[odd], "far-from-base", "the voltage is more than 30 % from its base"
+    yield network.buses.names, odd, "far-from-base", "the voltage is more than 30 % from its base"
 
-    branches = devices.branches
+    def in_any_branch(found: Flags) -> Flags:
+        *scenario, branch = np.nonzero(found)
+        anywhere = np.zeros(point.power.shape, bool)
+        anywhere[*scenario, branches.device[branch]] = True
+        return anywhere & (point.power != 0)
+
     v, (low, high) = branches.per_unit(point.voltage), devices.band[branches.device].T
-    live = (point.power[branches.device] != 0) & (v > 0.01)
-    misrated = np.unique(branches.device[live & _off_by_root_3(v)])
+    misrated = in_any_branch(_off_by_root_3(v))
     yield (
-        devices.names[misrated],
+        devices.names,
+        misrated,
         "rating-root-3",
         "the rated kV looks off by √3, or is given before phases",
     )
-    sound = ~off & ~odd  # On any other bus, the rating may well be right.
-    at_sound_bus = sound[nodes.bus[devices.nodes.max(axis=1, initial=0)]][branches.device]
-    unfit = (point.power[branches.device] != 0) & (v > 0) & ((v < 0.45) | (v > 2.1)) & at_sound_bus
+    unfit = in_any_branch((v > 0) & ((v < 0.45) | (v > 2.1)))
+    if unfit.any():  # On a bus that looks wrong itself, the rating may well be right.
+        unfit &= (~off & ~odd)[..., nodes.bus[devices.nodes.max(axis=1, initial=0)]]
     yield (
-        devices.names[np.unique(branches.device[unfit])],
+        devices.names,
+        unfit,
         "rating-far",
         "the rated kV is far from the voltage that it gets, so its power is far from its kW",
     )
-    outside = np.setdiff1d(branches.device[live & ((v <= low) | (v > high))], misrated)
     yield (
-        devices.names[outside],
+        devices.names,
+        in_any_branch((v > 0.01) & ((v <= low) | (v > high))) & ~misrated,
         "outside-band",
         "outside the band from vminpu to vmaxpu, where OpenDSS changes the model, as we do",
+    )
+    yield (
+        devices.names,
+        _without_vars(network, point),
+        "no-spare-vars",
+        "no vars for volt-var, since the watts fill the kVA rating and the curve scales "
+        "what is left (RefReactivePower=VARAVAL)",
+    )
+    yield (
+        devices.names,
+        on_corners(network, point),
+        "corner",
+        "on a corner of its curve, so the derivative is one-sided",
     )
 
 
@@ -129,9 +146,9 @@ def _off_by_root_3(per_unit: np.ndarray) -> np.ndarray:
     return (np.abs(per_unit / _ROOT_3 - 1) < 0.12) | (np.abs(per_unit * _ROOT_3 - 1) < 0.12)
 
 
-def _without_vars(network: Network, point: OperatingPoint) -> Names:
-    full = [np.zeros(0, int)]
+def _without_vars(network: Network, point: OperatingPoint) -> Flags:
+    full = np.zeros(point.power.shape, bool)
     for units in (r for r in network.responses if type(r) is Inverters):
-        watts = units.power(units.monitors.read(point.voltage), point.power[units.device]).real
-        full.append(units.device[np.isnan(units.var_base[:, 0]) & (np.abs(watts) >= units.rating)])
-    return network.devices.names[np.concatenate(full)]
+        watts = units.power(units.monitors.read(point.voltage), point.power[..., units.device]).real
+        full[..., units.device] = np.isnan(units.var_base[:, 0]) & (np.abs(watts) >= units.rating)
+    return full

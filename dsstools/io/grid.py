@@ -44,6 +44,8 @@ class GridFile:
 
     def __init__(self, file: Path, types: Mapping[str, str], mark: Any = None) -> None:
         self.file, self._types = file, types
+        self._size: int
+        self._rows: int
         self._size, self._rows, groups = mark or (len(_MAGIC), 0, [])
         self._groups = [(STRUCT, bytes.fromhex(group)) for group in groups]
         if mark is None:
@@ -97,7 +99,7 @@ class GridFile:
                 pages: Sequence[Any]
                 if name in cells:
                     data = np.ascontiguousarray(cells[name], kind).reshape(count).view(np.uint8)
-                    pages = _header(count, len(data), len(data), _PLAIN), data
+                    pages = _header(count, len(data), len(data), _PLAIN), data.data
                     codec, encodings, whole = _UNCOMPRESSED, [_PLAIN], sum(map(len, pages))
                 else:
                     k = next(k for k, axis in enumerate(axes) if name in axis)

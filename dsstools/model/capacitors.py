@@ -27,19 +27,28 @@ class Switching(NamedTuple):
     due: Reals  # seconds until it acts, or infinity
     just_opened: Flags  # within this time step, so it must wait out its dead time
 
+    @classmethod
+    def at_rest(cls, closed: Flags, level: Indices) -> "Switching":
+        """At the start of a time step."""
+        return cls(closed, level, 0 * level, np.full(level.shape, np.inf), np.zeros_like(closed))
+
+    def take(self, kept: Indices) -> "Switching":
+        """Some of the scenarios."""
+        return Switching(*(np.take(each, kept, axis=0) for each in self))  # type: ignore[arg-type]
+
 
 class Phases(NamedTuple):
     """How each control makes one reading of several."""
 
-    count: Indices
+    number: Indices
     rule: Indices
     ratio: Reals
 
     def read(self, size: Reals) -> Reals:
-        """`size` is scenarios × controls × phases, and zero past each one's count."""
-        given = np.arange(size.shape[-1]) < self.count[:, None]
+        """`size` is scenarios × controls × phases, and zero past each one's number."""
+        given = np.arange(size.shape[-1]) < self.number[:, None]
         rules = [self.rule == MEAN_PHASE, self.rule == LOWEST_PHASE]
-        values = [size.sum(axis=-1) / self.count, np.where(given, size, np.inf).min(axis=-1)]
+        values = [size.sum(axis=-1) / self.number, np.where(given, size, np.inf).min(axis=-1)]
         return np.select(rules, values, size.max(axis=-1)) / self.ratio
 
 

@@ -36,10 +36,10 @@ class Monitors:
 
     def lead(self, voltage: Complexes) -> Reals:
         """How far the signal that each monitor follows is from being overtaken by another."""
-        size = np.abs(self.sensing @ voltage)
-        gap = np.abs(size - self.read(voltage)[self.owner])
-        lead = np.full(len(self.rule), np.inf)
-        np.minimum.at(lead, self.owner, np.where(self._weights(size) == 0, gap, np.inf))
+        size = np.abs(times(self.sensing, voltage))
+        gap = np.abs(size - self.read(voltage)[..., self.owner])
+        lead = np.full((*size.shape[:-1], len(self.rule)), np.inf)
+        np.minimum.at(lead.T, self.owner, np.where(self._weights(size) == 0, gap, np.inf).T)
         return lead
 
     def _weights(self, size: Reals) -> Reals:

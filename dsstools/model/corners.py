@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from dsstools.model.algebra import Complexes, Flags, Indices, Names
+from dsstools.model.algebra import Complexes, Flags
 from dsstools.model.controls import Response
 from dsstools.model.network import Network, OperatingPoint
 
@@ -12,15 +12,19 @@ CURVE_REACH_PU = 2e-5
 _EDGE_REACH_PU = 1e-7
 
 
-def on_corners(network: Network, point: OperatingPoint) -> Names:
-    """The names of the devices whose slope differs just above and just below their voltage."""
-    found = [_on_band_edges(network, point), _on_var_limits(network, point)]
-    found += [response.device[_on_curve_corners(response, point)] for response in network.responses]
-    return network.devices.names[np.unique(np.concatenate(found))]
+def on_corners(network: Network, point: OperatingPoint) -> Flags:
+    """The devices whose slope differs just above and just below their voltage, in each scenario."""
+    found = _on_band_edges(network, point)
+    if len(network.pv_buses.device):
+        found[..., network.pv_buses.device] |= _on_var_limits(network, point)
+    for response in network.responses:
+        *scenario, unit = np.nonzero(_on_curve_corners(response, point))
+        found[*scenario, response.device[unit]] = True
+    return found
 
 
 def _on_curve_corners(response: Response, point: OperatingPoint) -> Flags:
-    m, asked = response.monitors.read(point.voltage), point.power[response.device]
+    m, asked = response.monitors.read(point.voltage), point.power[..., response.device]
     far_below, below, above, far_above = (
         response.slope(m + side * CURVE_REACH_PU, asked, dm=1) for side in (-3, -1, 1, 3)
     )
@@ -29,20 +33,23 @@ def _on_curve_corners(response: Response, point: OperatingPoint) -> Flags:
     return (_differ(below, above) & (np.abs(above - below) > 2 * bend)) | tied
 
 
-def _on_band_edges(network: Network, point: OperatingPoint) -> Indices:
-    branches = network.devices.branches
+def _on_band_edges(network: Network, point: OperatingPoint) -> Flags:
+    branches, found = network.devices.branches, np.zeros(point.power.shape, bool)
     v = branches.per_unit(point.voltage)
-    edges = branches.laws.edges
-    near = np.flatnonzero(((np.abs(v[:, None] - edges) < _EDGE_REACH_PU) & (edges > 0)).any(axis=1))
-    laws = branches.laws.take(near)
-    below, above = (np.hstack(laws(v[near] + side * _EDGE_REACH_PU)) for side in (-1, 1))
-    return branches.device[near[(np.abs(above - below) > 1e-4).any(axis=1)]]
+    for edge in branches.laws.edges.T:
+        *scenario, near = np.nonzero((np.abs(v - edge) < _EDGE_REACH_PU) & (edge > 0))
+        if near.size:
+            laws, own = branches.laws.take(near), v[*scenario, near]
+            below, above = (np.hstack(laws(own + side * _EDGE_REACH_PU)) for side in (-1, 1))
+            bends = (np.abs(above - below) > 1e-4).any(axis=1)
+            np.logical_or.at(found, (*scenario, branches.device[near]), bends)
+    return found
 
 
-def _on_var_limits(network: Network, point: OperatingPoint) -> Indices:
+def _on_var_limits(network: Network, point: OperatingPoint) -> Flags:
     pv = network.pv_buses
     on_target = np.abs(pv.monitors.read(point.voltage) - pv.target_pu) < _EDGE_REACH_PU
-    return pv.device[on_target & ~point.regulating & (pv.highest_var > pv.lowest_var)]
+    return on_target & ~point.regulating & (pv.highest_var > pv.lowest_var)
 
 
 def _differ(a: Complexes, b: Complexes) -> Flags:

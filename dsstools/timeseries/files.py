@@ -45,6 +45,8 @@ class SeriesFiles:
     It begins after the `done` steps that an interrupted series with the same fingerprint left.
     """
 
+    done: int
+
     def __init__(self, path: Path, fingerprint: str, clock: Clock, matrices: Iterable[str]) -> None:
         self._folder, self._fingerprint, self._clock = path / UNFINISHED, fingerprint, clock
         self._matrices = list(matrices)
@@ -115,13 +117,13 @@ class SeriesFiles:
     def _open(self, state: dict[str, Any], arrays: Any) -> None:
         if state["fingerprint"] != self._fingerprint:
             raise ValueError("it is of another series")
-        self.done: int = state.get("done", 0)
+        self.done = state.get("done", 0)
         self.failed: int = state.get("failed", 0)
         self.first_error: str = state.get("first_error", "")
         # For each kind of warning: its code, its first words, its first step, and its count.
         self._warnings: dict[str, list] = state.get("warnings", {})
         self._variations = {
-            name: Variation(*state["labels"][name], arrays[name]) if self.done else Variation()
+            name: Variation(*state["labels"][name], sums=arrays[name]) if self.done else Variation()
             for name in self._matrices
         }
         self._files = {
@@ -184,7 +186,7 @@ class SeriesFiles:
         files["taps"].write([times, {"tap": taps}], {"position": positions})
         stored = {"p_kw": states[..., 0], "stored_kwh": states[..., 1]}
         files["storage"].write([times, {"device": units}], stored)
-        labels, values = zip(*run.outputs.values(), strict=True)
+        labels, numbers = zip(*run.outputs.values(), strict=True)
         kinds = np.repeat(np.array(list(run.outputs), object), list(map(len, labels)))
         sites = {"output": kinds, "label": np.concatenate(labels)}
-        files["operating_point"].write([times, sites], {"value": np.hstack(values)})
+        files["operating_point"].write([times, sites], {"value": np.hstack(numbers)})

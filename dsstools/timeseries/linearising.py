@@ -10,7 +10,7 @@ import numpy as np
 
 from dsstools.errors import DssToolsError, InputError, NoSolutionError, WarningText, about
 from dsstools.feeder.feeder import Feeder
-from dsstools.feeder.findings import point_warnings
+from dsstools.feeder.findings import kinds_of_warning
 from dsstools.feeder.following import at_state
 from dsstools.feeder.names import listed
 from dsstools.model.algebra import Flags, Names, Reals
@@ -71,8 +71,8 @@ class Lineariser:
             *about(cut_off, "de-energised", "de-energised, and left out of the matrices"),
             *about(named, "asked-de-energised", "asked for, but de-energised"),
         ]
-        # The warnings besides those of the point, for each pattern of undefined rows and columns.
-        self._lasting: dict[bytes, list[WarningText]] = {}
+        # A series keeps the words of only the first warning of a kind, so like steps share theirs.
+        self._warnings: dict[bytes, list[WarningText]] = {}
         self.first, self._linear = self._alone(feeder, number, storage[1])
 
     @cached_property
@@ -146,14 +146,11 @@ class Lineariser:
             taps=(first.taps[0], solved.own_taps.position),
             storage=(self._units, states.storage),
         )
-        start, each = 0, zip(*vars(states.point).values(), strict=True)
-        for k, (pattern, own) in enumerate(zip(_undefined(run), each, strict=True)):
-            if pattern in self._lasting:
-                warnings[k] = [
-                    *point_warnings(network, OperatingPoint(*own)),
-                    *self._lasting[pattern],
-                ]
-            else:  # Alone, it gives the reason for its NaNs.
+        start, kinds = 0, kinds_of_warning(network, states.point)
+        for k, mark in enumerate(_marks(run, kinds)):
+            if mark in self._warnings:
+                warnings[k] = self._warnings[mark]
+            else:  # Alone, it gives the words for them.
                 yield from [run.take(start, k)] * (k > start)
                 yield self._one_of(states, k)
                 start = k + 1
@@ -193,8 +190,8 @@ class Lineariser:
             storage=(self._units, storage[None]),
             dead_nodes=len(feeder.dead_nodes),
         )
-        lasting = [text for text in warnings if text not in feeder.point_warnings]
-        self._lasting.setdefault(_undefined(run)[0], lasting)
+        kinds = kinds_of_warning(feeder.network, feeder.point)[None]
+        self._warnings.setdefault(_marks(run, kinds)[0], warnings)
         return run, linear
 
 
@@ -206,9 +203,9 @@ def _vm_range(feeder: Feeder, voltage: np.ndarray) -> Reals:
     return np.column_stack([vm.min(axis=1), vm.max(axis=1)])
 
 
-def _undefined(run: Run) -> list[bytes]:
-    """For each step, a mark of the rows and columns that have no derivative."""
-    marks = [np.zeros((len(run.steps), 0), bool)]
+def _marks(run: Run, kinds: Flags) -> list[bytes]:
+    """For each step, a mark of its kinds of warning and of what has no derivative."""
+    marks: list[Any] = [kinds]
     for _, _, values in run.matrices.values():
         if np.isnan(values.sum()):
             marks += [np.isnan(values).all(axis=axis) for axis in (1, 2)]

@@ -51,8 +51,7 @@ class LinkedSolver:
     def _settle(self, power: Complexes, hours: Reals, start: Reals) -> tuple[Solutions, Reals]:
         """Let the controls act in the order of their delays, as in OpenDSS's static mode."""
         controls, regulators, end = self._controls, self._regulators, start.copy()
-        closed, level = self._banks(start)
-        banks = Switching(closed, level, 0 * level, level + np.inf, np.zeros_like(closed))
+        banks = Switching.at_rest(*self._banks(start))
         due = np.full((len(start), len(regulators.names)), np.inf)
         waiting = np.arange(len(start))
         solved = now = self._flow(power, start)
@@ -67,7 +66,7 @@ class LinkedSolver:
             kept = np.flatnonzero(np.isfinite(moves.time[:, 0]) & now.converged)
             if not kept.size:
                 break
-            banks = Switching(*(each[kept] for each in controls.act(banks, switches)))
+            banks = controls.act(banks, switches).take(kept)
             waiting, due = waiting[kept], moves.due[kept]
             steps = np.round((moves.ratio[kept] - self._ratio) / self._step, 9)
             end[waiting] = np.hstack([steps, banks.closed, banks.level])

@@ -20,7 +20,7 @@ class Variation:
     """
 
     def __init__(
-        self, rows: Sequence[str] = (), columns: Sequence[str] = (), sums: Reals | None = None
+        self, rows: Sequence[str] = (), columns: Sequence[str] = (), *, sums: Reals | None = None
     ) -> None:
         self._rows = {label: k for k, label in enumerate(rows)}
         self._columns = {label: k for k, label in enumerate(columns)}

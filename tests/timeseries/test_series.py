@@ -300,3 +300,15 @@ def test_ckt5_follows_its_own_yearly_shapes(published, out):
     assert series.manifest["mode"] == "yearly"
     alone = dsstools.load("ckt5", commands=["Set Mode=Yearly Hour=4001"])
     assert_same(series.matrix("dvm_dp", hour=4001), dsstools.sensitivities(alone, **options).dvm_dp)
+
+
+def test_the_operating_point_has_each_output_by_hour(circuit, out):
+    series = time_series(circuit(SHAPES + COLLAPSE, commands=at_hour(3)), out, of="vm,loss")
+    values = series.operating_point
+    alone = circuit(SHAPES + COLLAPSE, commands=at_hour(4))
+    assert list(values.index) == [1, 2, 3, 4]
+    assert values.loc[2].isna().all()
+    pd.testing.assert_series_equal(
+        values["vm"].loc[4], alone.nodes["vm_pu"], check_names=False, rtol=1e-8
+    )
+    assert list(values["loss"].columns) == ["total"]

@@ -82,7 +82,7 @@ def read_capacitor_controls(
     )
     closed = np.array([not each[0] for each in opened], bool)
     level = np.array([sum(each) for each in states], int)
-    return model, Switching(closed, level, 0 * level, level + np.inf, np.zeros_like(closed))
+    return model, Switching.at_rest(closed, level)
 
 
 def _meters(
@@ -131,8 +131,7 @@ def _primitives(dss: Any, every: ElementClass, own: Indices, steps: Indices) -> 
     names, found = every.names()[own], []
     for level in (*range(steps.max(initial=0) + 1), -1):
         for name, k, count in zip(names, own, steps, strict=True):
-            dss.Circuit.SetActiveElement(name)
-            dss.Properties.Value("states", str([int(step < level) for step in range(count)]))
+            dss.Text.Command(f'edit "{name}" states={[int(step < level) for step in range(count)]}')
             (lib.Alt_CE_Open if level < 0 else lib.Alt_CE_Close)(every.handles()[k], 1, 0)
         if len(own):
             dss.Solution.BuildYMatrix(2, False)
