@@ -30,9 +30,10 @@ lint: $(VENV)/installed-dev
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
-validate: $(VENV)/installed  ## The accuracy tables and tangent plots
+validate: $(VENV)/installed-dev  ## The accuracy tables and tangent plots
 	$(BIN)/python -m benchmarks.accuracy
 	$(BIN)/python -m benchmarks.pairs
+	$(BIN)/python -m benchmarks.second_engine
 
 bench: $(VENV)/installed $(BENCH_VENV)/installed  ## The speed and memory tables
 	set -e; for name in $(BENCHMARKS); do $(BIN)/python -m benchmarks.$$name; done

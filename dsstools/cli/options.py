@@ -36,7 +36,7 @@ Wrt = Annotated[
 ]
 Inject = Annotated[
     list[str] | None,
-    Option(metavar="NAMES", help="Columns: nodes, buses, devices, globs, loads or ders."),
+    Option(metavar="NAMES", help="Columns: nodes, buses, devices, globs, loads, ders or grounded."),
 ]
 Observe = Annotated[
     list[str] | None, Option(metavar="NAMES", help="Rows: the same, or elements such as line.l1.")
