@@ -44,9 +44,9 @@ def is_ready(function: Any) -> bool:
 
 
 def aligned(*shape: int) -> np.ndarray:
-    """An empty array that starts on a cache line."""
+    """An array of zeros that starts on a cache line."""
     size = int(np.prod(shape))
-    spare = np.empty(size + 8)
+    spare = np.zeros(size + 8)
     skip = -spare.ctypes.data % 64 // 8
     return spare[skip : skip + size].reshape(shape)
 

@@ -1,4 +1,4 @@
-"""Feed the kernel: lay a network out for it, and decide when to factor anew."""
+"""Feed the kernel: lay a network out for it, and run the inverters' laws between its steps."""
 
 import threading
 from dataclasses import replace
@@ -12,13 +12,10 @@ from dsstools.model.equations import Equations
 from dsstools.model.solutions import Solutions
 from dsstools.model.stack import Stack
 from dsstools.powerflow import kernel
-from dsstools.powerflow.kernel import ALLOWED, FIRST, LAST, RADIUS, WIDTH, Balance, Entries, Rows
+from dsstools.powerflow.kernel import LAST, RADIUS, STALE, WIDTH, Balance, Entries, Jacobian, Rows
 from dsstools.powerflow.pattern import Pattern, find_pattern
 
-_NEWTON_ROUNDS = 16
-_MOST_STEPS = 60  # more than steps that keep shrinking can take
-_FIRST_RADIUS_PU = 0.5
-_ROUND_OFF_PU = 3e-8  # A Newton step this short that leads to no shorter one is round-off.
+_MOST_STEPS = 50
 _MOST_GROWTH = 1e12
 _NO_ENTRIES = Entries(np.zeros(0, np.uint32), np.zeros(0, np.uint32), np.zeros((0, WIDTH)))
 
@@ -42,42 +39,67 @@ class CompiledFlow:
         self.pattern = pattern = Pattern(*map(_unsigned, pattern))
         self._admittance = elements.real_admittance
         self._common = {False: pattern.laid_out(self._admittance)}
-        self._jacobian = pattern.laid_out(base.by_voltage)
+        sensing, ends = branches.sensing.tocoo(), pattern.place[branches.ends]
+        rows, columns = ends[sensing.row], pattern.place[sensing.col, None]
+        slots = pattern.slots(np.minimum(rows, network.size - 1), columns)
         self._balance = Balance(
             base.point.voltage[pattern.node],
             (elements.incidence.T @ base.conductor_currents)[pattern.node],
             1 / network.nodes.base_v[pattern.node],
             self._complex_rows(elements.admittance[pattern.node]),
             self._complex_rows(branches.sensing),
-            pattern.place[branches.ends],
+            ends,
+            _unsigned(np.where(rows == network.size, pattern.slot_count, slots)),
             *(
                 np.ascontiguousarray(each, float)
                 for each in (branches.base_v, laws.edges, laws.terms, laws.exponent, laws.cutoff)
             ),
         )
         self._spaces = threading.local()
-        (lu,) = self._factor_space(1)
-        kernel.factor(pattern, self._jacobian, _NO_ENTRIES, 0, lu, np.empty(WIDTH))
+        lu, _ = self._space()
+        kernel.factor(
+            pattern, pattern.laid_out(base.by_voltage), _NO_ENTRIES, 0, lu, np.empty(WIDTH)
+        )
         self._shared = lu[:, 0].copy()
 
-    def solve(self, state: Solutions, tolerance: float) -> Flags:
-        """Move the voltages of `state` to its solutions, and say which have got there.
-
-        Scenarios first try the base's J, with their own taps in it. Those that make slow progress
-        then take Newton steps, within a radius that shrinks whenever a step does not pay.
-        """
-        last, radius = np.full(len(state), np.inf), np.full(len(state), _FIRST_RADIUS_PU)
-        for turn in range(2 + _NEWTON_ROUNDS):
-            chosen = [~state.is_tapped, state.is_tapped, ~(last <= tolerance)][min(turn, 2)]
-            if not (own := np.flatnonzero(chosen)).size:
-                continue
-            first, last[own] = self._run(state, own, min(turn, 2), radius[own], tolerance)
-            if turn >= 2:
-                moved = np.fmin(first, radius[own])
-                paid = last[own] < first - moved / 2
-                radius[own] = np.where(paid, np.fmin(4 * radius[own], _FIRST_RADIUS_PU), moved / 2)
-                last[own[~paid & (np.maximum(first, last[own]) < _ROUND_OFF_PU)]] = 0
-        return last <= tolerance
+    def solve(self, whole: Solutions, tolerance: float) -> Flags:
+        """Move the voltages to the scenarios' solutions, and say which have got there."""
+        count, lanes = len(whole), _whole_groups(np.arange(len(whole)))
+        state = replace(whole) if count == len(lanes) else whole.take(lanes)
+        progress = np.zeros((4, len(lanes)))
+        progress[LAST], progress[RADIUS], progress[STALE] = (
+            np.inf,
+            kernel.MOST_RADIUS_PU,
+            state.is_tapped,
+        )
+        taps, jacobian = _NO_ENTRIES, Jacobian(self._shared, self._common[False], _NO_ENTRIES, True)
+        if state.is_tapped.any():
+            change = _tap_change(state)
+            taps = Entries(self._place(change.row), self._place(change.column), change.data)
+            jacobian = jacobian._replace(own=self._jacobian_entries(change, lanes))
+        # A control's law and its part of J come from the model, so the kernel takes single steps.
+        steps = 1 if state.network.responses else _MOST_STEPS
+        for _ in range(_MOST_STEPS // steps):
+            now, running = replace(state), progress[LAST] > tolerance
+            if steps == 1 and (progress[STALE, running].any() or not jacobian.lacks_devices):
+                own, progress[STALE] = self._jacobian_entries(_jacobian_change(now), lanes), 1
+                jacobian = jacobian._replace(own=own, lacks_devices=False)
+            arrays = np.ascontiguousarray(now.nominal.T), state.voltage.T, progress
+            kernel.iterate(
+                self.pattern,
+                self._balance,
+                taps,
+                jacobian,
+                *arrays,
+                tolerance,
+                steps,
+                *self._space(),
+            )
+            if not (progress[LAST] > tolerance).any():
+                break
+        if count != len(lanes):
+            whole.voltage[:] = state.voltage[:count]
+        return progress[LAST, :count] <= tolerance
 
     def product(self, state: Solutions, c: Stack, b: Stack) -> tuple[Reals, Flags]:
         """C·J⁻¹·B in each scenario, from the cheaper side, and where the pivots were sound."""
@@ -89,47 +111,11 @@ class CompiledFlow:
         sides = [self._real_rows(side, padded) for side in (b.T, c)]
         sources, targets = sides[::-1] if transpose else sides
         out = np.empty((len(padded), len(sources.starts) - 1, len(targets.starts) - 1))
-        (lu,), growth, work = self._factor_space(1), np.empty(len(padded)), self._work_space()
+        (lu, work), growth = self._space(), np.empty(len(padded))
         for group in range(len(padded) // WIDTH):
             kernel.factor(self.pattern, self._common[transpose], own, group, lu, growth)
             kernel.project(self.pattern, lu, group, sources, targets, out, work)
         return out[:count] if transpose else out[:count].mT, growth[:count] < _MOST_GROWTH
-
-    def _run(
-        self, whole: Solutions, own: Indices, turn: int, radius: Reals, tolerance: float
-    ) -> tuple[Reals, Reals]:
-        """Iterate some scenarios on one set of factors. Gives their first and last steps."""
-        padded = _whole_groups(own)
-        state = replace(whole) if len(own) == len(padded) == len(whole) else whole.take(padded)
-        groups, lanes = len(padded) // WIDTH, np.arange(len(padded))
-        progress = np.full((4, len(padded)), np.inf)
-        progress[RADIUS] = _whole_groups(radius)
-        taps = jacobian = _NO_ENTRIES
-        if state.is_tapped.any():
-            change = _tap_change(state)
-            taps = Entries(self._place(change.row), self._place(change.column), change.data)
-        if turn:
-            jacobian = self._jacobian_entries(
-                change if turn == 1 else _jacobian_change(state), lanes
-            )
-        common, work = self._jacobian if turn == 1 else self._common[False], self._work_space()
-        # A control's law runs in NumPy between steps, so each group must then keep its factors.
-        responds = bool(state.network.responses)
-        factors = self._factor_space(groups if responds and turn else 1)
-        shared = self._shared[:0] if turn else self._shared
-        for step in range(_MOST_STEPS if responds else 1):
-            nominal = np.ascontiguousarray(replace(state).nominal.T)
-            arrays = nominal, state.voltage.T, progress, tolerance, 1 if responds else _MOST_STEPS
-            for span in [(k, k + 1) for k in range(groups)] if turn else [(0, groups)]:
-                lu = factors[span[0] % len(factors)]
-                if turn and not step:
-                    kernel.factor(self.pattern, common, jacobian, span[0], lu, np.empty(len(lanes)))
-                kernel.iterate(self.pattern, self._balance, taps, shared, lu, span, *arrays, work)
-            if not progress[ALLOWED].any():
-                break
-        if state.voltage is not whole.voltage:
-            whole.voltage[own] = state.voltage[: len(own)]
-        return progress[FIRST, : len(own)], progress[LAST, : len(own)]
 
     def _place(self, index: Indices) -> Indices:
         """From a real form in the network's order to one in the pattern's."""
@@ -146,18 +132,13 @@ class CompiledFlow:
         starts, values = _unsigned(matrix.indptr), matrix.data.astype(complex)
         return Rows(starts, self.pattern.place[matrix.indices], values)
 
-    def _factor_space(self, groups: int) -> Reals:
-        """Each thread keeps its memory, since fresh pages cost as much as filling them."""
-        if len(getattr(self._spaces, "factors", ())) < groups:
-            self._spaces.factors = aligned(groups, 4 * self.pattern.slot_count, WIDTH)
-        return self._spaces.factors[:groups]
-
-    def _work_space(self) -> Reals:
-        if not hasattr(self._spaces, "work"):
-            rows = 4 * len(self.pattern.node) + 2 + 2 * len(self._balance.base_v)
-            self._spaces.work = aligned(rows, WIDTH)
-            self._spaces.work[:] = 0
-        return self._spaces.work
+    def _space(self) -> tuple[Reals, Reals]:
+        """Room for factors and for vectors, which each thread keeps: fresh pages are slow."""
+        if not hasattr(self._spaces, "arrays"):
+            vectors = 4 * len(self.pattern.node) + 2 + 2 * len(self._balance.base_v)
+            rows = 4 * (self.pattern.slot_count + 1), vectors  # Each has a spare place for ground.
+            self._spaces.arrays = tuple(aligned(count, WIDTH) for count in rows)
+        return self._spaces.arrays
 
 
 def _tap_change(state: Solutions) -> Stack:

@@ -25,13 +25,16 @@ from dsstools.lanes import (
 )
 from dsstools.model.algebra import Complexes, Indices, Reals
 from dsstools.model.laws import CUTOFF_STEEPNESS
-from dsstools.powerflow.pattern import Pattern
+from dsstools.powerflow.pattern import ROUND_OFF_PU, Pattern
 
 WIDTH = 8
-ALLOWED, FIRST, LAST, RADIUS = range(4)
-"""The rows of `progress`, in pu: the longest step that still counts as progress (0 once a scenario
-has stopped), its first and its last step, and the most that it may move at once."""
-_DECAY = 0.4  # Steps that shrink more slowly than this call for new factors.
+LAST, RADIUS, STALE, RISE = range(4)
+"""The rows of `progress`: a scenario's last step in pu, or NaN once it has failed; the most that it
+may move at once; whether it needs new factors; and, if its last step had them, how far that
+raised the voltages in all."""
+MOST_RADIUS_PU = 0.5
+_STEPS_TO_GO = 7  # New factors pay if the old ones would take more steps than this.
+_NUDGE = 1e-7  # of a voltage, for the slope of a law
 
 _load, _fill = loader(WIDTH), filler(WIDTH)
 _real, _imag = (shuffler(lambda n, k=k: list(range(k, 2 * n, 2))) for k in (0, 1))  # type: ignore[misc]
@@ -57,6 +60,15 @@ class Entries(NamedTuple):
     values: Reals
 
 
+class Jacobian(NamedTuple):
+    """J = common + own, with the devices' part still to add if it `lacks_devices`."""
+
+    shared: Reals  # the factors of the base's J, which every scenario tries first
+    common: Reals
+    own: Entries
+    lacks_devices: bool
+
+
 class Balance(NamedTuple):
     """F(V₀ + x) = drawn + Y·x − Aᵀ·i. Counting from V₀ keeps a switch's round-off small."""
 
@@ -66,6 +78,7 @@ class Balance(NamedTuple):
     admittance: Rows
     sensing: Rows  # of each branch, and so on as in `Branches` and `Laws`
     ends: Indices
+    slots: Indices  # of J, for each entry of `sensing` at each end of its branch
     base_v: Reals
     edges: Reals
     terms: Reals
@@ -77,34 +90,9 @@ class Balance(NamedTuple):
 def factor(
     pattern: Pattern, common: Reals, own: Entries, group: int, lu: Reals, growth: Reals
 ) -> None:
-    """Factor `common` + `own` into (pivots + L)·(1 + U), and keep the pivots inverted.
-
-    `growth` gets the sum of the squares in U, which is huge where other pivots were needed.
-    """
-    for k in range(len(common)):
-        store(lu, k, _fill(common[k]))
-    groups = own.values.shape[1] // WIDTH
-    for k, place in enumerate(own.place):
-        store(lu, place, _load(lu, place) + _load(own.values, k * groups + group))
-    starts, upper = pattern.starts, len(pattern.node) + len(pattern.later)
-    squares, done = _fill(0.0), 0
-    for k in range(len(pattern.node)):
-        a, b, c, d = _block(lu, k + starts[k])
-        scale = 1.0 / (a * d - b * c)
-        inverse = d * scale, 0.0 - b * scale, 0.0 - c * scale, a * scale
-        _put(lu, k + starts[k], inverse)
-        for right in range(starts[k], starts[k + 1]):
-            a, b, c, d = scaled = _product(inverse, _block(lu, upper + right))
-            squares += a * a + b * b + c * c + d * d
-            _put(lu, upper + right, scaled)
-        for below in range(starts[k], starts[k + 1]):
-            left = _block(lu, k + 1 + below)
-            for right in range(starts[k], starts[k + 1]):
-                a, b, c, d = _block(lu, pattern.targets[done])
-                p, q, r, s = _product(left, _block(lu, upper + right))
-                _put(lu, pattern.targets[done], (a - p, b - q, c - r, d - s))
-                done += 1
-    store(growth, group, squares)
+    """Factor `common` + `own`. `growth` is huge where other pivots were needed."""
+    _assemble(common, own, group, lu)
+    store(growth, group, _eliminate(pattern, lu))
 
 
 @compiled
@@ -112,61 +100,60 @@ def iterate(
     pattern: Pattern,
     balance: Balance,
     taps: Entries,
-    shared: Reals,
-    lu: Reals,
-    groups: tuple[int, int],
+    jacobian: Jacobian,
     nominal: Complexes,
     voltage: Complexes,
     progress: Reals,
     tolerance: float,
     most_steps: int,
+    lu: Reals,
     work: Reals,
 ) -> None:
-    """Step V by −J⁻¹·F until each scenario has converged or has stopped making progress.
+    """Step V by −J⁻¹·F, with new factors whenever a scenario of the group needs them.
 
-    J's factors are `shared` by all or, if that is empty, `lu`. A scenario that has stopped stays
-    where it is, so none depends on the others in its group. `taps` holds their change in Y.
+    One that has converged or failed stays where it is. `taps` holds their change in Y.
     """
     size, count = len(pattern.node), progress.shape[1] // WIDTH
     x, step, power = work[: 2 * size], work[2 * size : 4 * size + 2], work[4 * size + 2 :]
-    every, active = np.ones(size, np.bool_), np.empty(len(nominal), np.intp)
-    for group in range(*groups):
-        allowed, first = (
-            _load(progress, ALLOWED * count + group),
-            _load(progress, FIRST * count + group),
+    every, branches = np.ones(size, np.bool_), np.empty(len(nominal), np.uint32)
+    for group in range(count):
+        last, radius = _load(progress, group), _load(progress, RADIUS * count + group)
+        stale, rise = (
+            _load(progress, STALE * count + group),
+            _load(progress, RISE * count + group),
         )
-        last, radius = (
-            _load(progress, LAST * count + group),
-            _load(progress, RADIUS * count + group),
-        )
-        if largest(allowed) == 0:
+        if not largest(last) > tolerance:
             continue
         for k in range(size):
             re, im = _phasors(voltage, pattern.node[k] * count + group)
             _set(x, k, re - balance.origin[k].real, im - balance.origin[k].imag)
-        used = 0
+        used, has_own = 0, False
         for branch in range(len(nominal)):
             p, q = _phasors(nominal, branch * count + group)
             if largest(if_above(1e-200, p * p + q * q, 0.0, 1.0)):
                 _set(power, used, p, q)
-                active[used], used = branch, used + 1
+                branches[used], used = branch, used + 1
         for _ in range(most_steps):
-            _mismatch(balance, taps, group, x, active[:used], power, step)
-            if len(shared):
-                _substitute(pattern, shared, every, step)
-            else:
+            is_fresh = largest(if_above(last, tolerance, stale, 0.0)) > 0
+            if is_fresh:
+                _assemble(jacobian.common, jacobian.own, group, lu)
+                if jacobian.lacks_devices:
+                    _add_devices(balance, x, branches[:used], power, lu)
+                _eliminate(pattern, lu)
+                has_own = True
+            _mismatch(balance, taps, group, x, branches[:used], power, step)
+            if has_own:
                 _substitute(pattern, lu, every, step)
-            length = _length(balance.per_volt, step)
-            first = if_above(allowed, 1e300, length, first)
-            last = if_above(allowed, 0.0, length, last)
-            part = if_above(allowed, length, if_above(length, radius, radius / length, 1.0), 0.0)
+            else:
+                _substitute(pattern, jacobian.shared, every, step)
+            length, new_rise = _measure(balance, step)
+            turned, rise = if_above(0.0, rise * new_rise, 1.0, 0.0), (1.0 * is_fresh) * new_rise
+            part, last, radius, stale = _judge(length, last, radius, turned, is_fresh, tolerance)
             for k in range(2 * size):
                 store(x, k, _load(x, k) - if_above(part, 0.0, part * _load(step, k), 0.0))
-            allowed = _DECAY * if_above(allowed, first, first, allowed)
-            allowed = if_above(part, 0.0, if_above(length, tolerance, allowed, 0.0), 0.0)
-            if largest(allowed) == 0:
+            if not largest(last) > tolerance:
                 break
-        for row, value in enumerate((allowed, first, last)):
+        for row, value in enumerate((last, radius, stale, rise)):
             store(progress, row * count + group, value)
         for k in range(size):
             re, im = _get(x, k)
@@ -195,6 +182,67 @@ def project(
                 total += value * _load(work, targets.columns[entry])
             for k in range(WIDTH):
                 out[first + k, source, target] = lane(total, k)
+
+
+@inlined
+def _judge(
+    length: Any, last: Any, radius: Any, turned: Any, is_fresh: bool, tolerance: float
+) -> Any:
+    """How much of a step to take, and then the rows of `progress`.
+
+    A step on old factors is taken only if it is well shorter than the last. A Newton step is taken
+    within a radius, which shrinks whenever it has `turned` back on one that did not pay.
+    """
+    ratio = length / last
+    left = length
+    for _ in range(_STEPS_TO_GO):
+        left *= ratio
+    if is_fresh:
+        moved = if_above(last, radius, radius, last)
+        failed = if_above(last - 0.5 * moved, length, 0.0, turned)
+        wider = if_above(radius, MOST_RADIUS_PU / 2, MOST_RADIUS_PU, 2.0 * radius)
+        radius = if_above(failed, 0.0, 0.25 * moved, wider)
+        part = if_above(length, radius, radius / length, 1.0)
+        now = if_above(failed, 0.0, if_above(ROUND_OFF_PU, length, 0.0, length), length)
+        now = if_above(part, 1e-4, now, np.nan)
+    else:
+        part = if_above(0.7, ratio, if_above(length, radius, radius / length, 1.0), 0.0)
+        now = if_above(part, 0.0, length, last)
+    stale = if_above(tolerance, left, if_above(part, 0.0, 0.0, 1.0), 1.0)
+    return if_above(last, tolerance, part, 0.0), if_above(last, tolerance, now, last), radius, stale
+
+
+@inlined
+def _assemble(common: Reals, own: Entries, group: int, lu: Reals) -> None:
+    for k in range(len(common)):
+        store(lu, k, _fill(common[k]))
+    groups = own.values.shape[1] // WIDTH
+    for k, place in enumerate(own.place):
+        store(lu, place, _load(lu, place) + _load(own.values, k * groups + group))
+
+
+@inlined
+def _eliminate(pattern: Pattern, lu: Reals) -> Any:
+    """Into (pivots + L)·(1 + U), with the pivots inverted. Gives the sum of the squares in U."""
+    starts, upper = pattern.starts, len(pattern.node) + len(pattern.later)
+    squares, done = _fill(0.0), 0
+    for k in range(len(pattern.node)):
+        a, b, c, d = _block(lu, k + starts[k])
+        scale = 1.0 / (a * d - b * c)
+        inverse = d * scale, 0.0 - b * scale, 0.0 - c * scale, a * scale
+        _put(lu, k + starts[k], inverse)
+        for right in range(starts[k], starts[k + 1]):
+            a, b, c, d = scaled = _product(inverse, _block(lu, upper + right))
+            squares += a * a + b * b + c * c + d * d
+            _put(lu, upper + right, scaled)
+        for below in range(starts[k], starts[k + 1]):
+            left = _block(lu, k + 1 + below)
+            for right in range(starts[k], starts[k + 1]):
+                a, b, c, d = _block(lu, pattern.targets[done])
+                p, q, r, s = _product(left, _block(lu, upper + right))
+                _put(lu, pattern.targets[done], (a - p, b - q, c - r, d - s))
+                done += 1
+    return squares
 
 
 @inlined
@@ -231,28 +279,66 @@ def _mismatch(
         node, part = divmod(taps.column[k], 2)
         volts = _load(x, taps.column[k]) + (origin[node].imag if part else origin[node].real)
         store(f, place, _load(f, place) + _load(taps.values, k * count + group) * volts)
-    sensing = balance.sensing
     for k, branch in enumerate(active):
-        re, im = _row_times(sensing, branch, x)
-        for entry in range(sensing.starts[branch], sensing.starts[branch + 1]):
-            seen = sensing.values[entry] * origin[sensing.columns[entry]]
-            re, im = re + seen.real, im + seen.imag
-        squared = re * re + im * im + 1e-60
-        by_p, by_q = _law(balance, branch, sqrt(squared) * (1 / balance.base_v[branch]))
-        (p, q), over = _get(power, k), 1.0 / squared
-        p, q = p * by_p * over, q * by_q * over
-        re, im = p * re + q * im, p * im - q * re  # i = conj(S/w)
+        u, v = _seen(balance, branch, x)
+        g, b = _admittance(balance, branch, _get(power, k), u * u + v * v, 1.0)
+        re, im = g * u - b * v, g * v + b * u
         for end, sign in enumerate((-1.0, 1.0)):
             p, q = _get(f, balance.ends[branch, end])
             _set(f, balance.ends[branch, end], p + sign * re, q + sign * im)
 
 
 @inlined
-def _law(balance: Balance, branch: int, v: Any) -> Any:
-    """The twin of `Laws.__call__`, for the values alone."""
-    region = f = g = _fill(0.0)
+def _add_devices(balance: Balance, x: Reals, active: Indices, power: Reals, lu: Reals) -> None:
+    """Add di = y·dw + w·dy to J, with dy by a difference. It steers the steps, and no answer."""
+    sensing = balance.sensing
+    for k, branch in enumerate(active):
+        u, v = _seen(balance, branch, x)
+        squared = u * u + v * v
+        g, b = _admittance(balance, branch, _get(power, k), squared, 1.0)
+        more_g, more_b = _admittance(balance, branch, _get(power, k), squared, 1 + _NUDGE)
+        scale = 1.0 / (_NUDGE * squared + 1e-60)
+        dg, db = (more_g - g) * scale, (more_b - b) * scale
+        re, im = dg * u - db * v, dg * v + db * u
+        block = g + re * u, re * v - b, b + im * u, g + im * v
+        for entry in range(sensing.starts[branch], sensing.starts[branch + 1]):
+            seen = sensing.values[entry]
+            p, q, r, s = _product(block, (seen.real, -seen.imag, seen.imag, seen.real))
+            for end, sign in enumerate((-1.0, 1.0)):
+                a, b, c, d = _block(lu, balance.slots[entry, end])
+                _put(
+                    lu,
+                    balance.slots[entry, end],
+                    (a + sign * p, b + sign * q, c + sign * r, d + sign * s),
+                )
+
+
+@inlined
+def _seen(balance: Balance, branch: int, x: Reals) -> Any:
+    """w, the voltage that a branch sees."""
+    sensing, (re, im) = balance.sensing, _row_times(balance.sensing, branch, x)
+    for entry in range(sensing.starts[branch], sensing.starts[branch + 1]):
+        at_origin = sensing.values[entry] * balance.origin[sensing.columns[entry]]
+        re, im = re + at_origin.real, im + at_origin.imag
+    return re, im
+
+
+@inlined
+def _admittance(balance: Balance, branch: int, nominal: Any, squared: Any, stretch: float) -> Any:
+    """y = conj(S)/|w|², so that i = y·w. It is taken at stretch·|w|, in the region of |w|."""
+    v = sqrt(squared) * (1 / balance.base_v[branch])
+    region = _fill(0.0)
     for k in range(3):
         region += if_above(v, balance.edges[branch, k], 1.0, 0.0)
+    f, g = _law(balance, branch, stretch * v, region)
+    over = 1.0 / (stretch * stretch * squared + 1e-60)
+    return nominal[0] * f * over, 0.0 - nominal[1] * g * over
+
+
+@inlined
+def _law(balance: Balance, branch: int, v: Any, region: Any) -> Any:
+    """The twin of `Laws.__call__`, for the values alone."""
+    f = g = _fill(0.0)
     for k in range(int(-largest(0.0 - region)), int(largest(region)) + 1):
         terms, at = balance.terms, (branch, k)
         own_f = terms[(*at, 0, 0)] + v * (terms[(*at, 0, 1)] + v * terms[(*at, 0, 2)])
@@ -292,14 +378,15 @@ def _exp(y: Any) -> Any:
 
 
 @inlined
-def _length(per_volt: Reals, step: Reals) -> Any:
-    """The largest change in any voltage, in pu, or NaN if any is."""
+def _measure(balance: Balance, step: Reals) -> Any:
+    """The largest change in any voltage, in pu, or NaN if any is; and the magnitudes' in all."""
     most = total = _fill(0.0)
-    for k, scale in enumerate(per_volt):
-        re, im = _get(step, k)
+    for k, scale in enumerate(balance.per_volt):
+        (re, im), direction = _get(step, k), balance.origin[k] * (scale * scale)
         squared = (re * re + im * im) * (scale * scale)
-        most, total = if_above(squared, most, squared, most), total + squared
-    return sqrt(most) + 0.0 * total
+        most = if_above(squared, most, squared, most)
+        total += re * direction.real + im * direction.imag
+    return sqrt(most) + 0.0 * total, total
 
 
 @inlined

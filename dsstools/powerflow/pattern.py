@@ -13,6 +13,9 @@ from scipy.sparse.linalg import splu
 from dsstools.model.algebra import Indices, Reals, diagonal, positions
 from dsstools.model.graph import ROOT, depth_first
 
+ROUND_OFF_PU = 3e-8
+"""A Newton step this short that leads to no shorter one is round-off."""
+
 
 class Pattern(NamedTuple):
     """Nodes are counted by their places in the order. Each slot holds one block, row by row.

@@ -24,6 +24,7 @@ from dsstools.model.stack import Stack
 from dsstools.model.steps import share_vars
 from dsstools.parallel import run_threads, thread_limit
 from dsstools.powerflow.border import Border, Slopes
+from dsstools.powerflow.pattern import ROUND_OFF_PU
 from dsstools.powerflow.regulation import regulate_many
 
 if TYPE_CHECKING:
@@ -32,7 +33,6 @@ if TYPE_CHECKING:
 _BLOCK_NODES = 2**18  # scenarios × nodes in a block
 _LEAST_BLOCK, _MOST_BLOCK = 8, 1024
 _BORDER_STEPS = 30
-_ROUND_OFF_PU = 3e-8
 # Rough costs, which only have to be right within a factor of two or three.
 _CAREFUL_SECONDS, _CAREFUL_SECONDS_PER_NODE = 3e-3, 4e-6
 _LOAD_SECONDS, _COMPILE_SECONDS = 0.4, 8.0
@@ -206,7 +206,7 @@ class ScenarioSolver:
             slope[~sound] = np.eye(len(border))
             change, free = share_vars(slope, np.nan_to_num(border.error(now)), *border.range(now))
             length = np.abs((slope @ change[..., None])[..., 0] * border.error_pu).max(axis=1)
-            done = (length <= self._tolerance) | ((length >= before) & (length < _ROUND_OFF_PU))
+            done = (length <= self._tolerance) | ((length >= before) & (length < ROUND_OFF_PU))
             state.point.regulating[waiting] = free[:, : state.point.regulating.shape[1]]
             state.voltage[waiting[~sound]] = np.nan
             if not (kept := np.flatnonzero(sound & ~done)).size:

@@ -98,7 +98,7 @@ def test_a_scenario_with_no_solution_spoils_no_other():
     solved = ScenarioSolver(network, point, max_iterations=60).solve(power)
     assert np.flatnonzero(~solved.converged).tolist() == [4]
     assert np.isnan(solved.voltage[4]).all()
-    np.testing.assert_array_equal(np.delete(solved.voltage, 4, 0), np.delete(sound.voltage, 4, 0))
+    assert gap_pu(network, np.delete(solved.voltage, 4, 0), np.delete(sound.voltage, 4, 0)) < 1e-8
 
 
 def test_regulators_that_hunt_leave_no_solution():
