@@ -77,8 +77,9 @@ def test_the_utility_study_is_one_command_and_saves_whole(cli, tmp_path):
     saved.save(tmp_path / "again")
     pd.testing.assert_frame_equal(dsstools.read(tmp_path / "again").table, saved.table)
     text = (tmp_path / "again/hosting.geojson").read_text()
-    point = json.loads(text, parse_constant=pytest.fail)["features"][1]
-    assert point["geometry"] == {"type": "Point", "coordinates": [900, 1400]}
+    features = json.loads(text, parse_constant=pytest.fail)["features"]
+    (point,) = (each for each in features if each["properties"]["bus"] == "675")
+    assert point["geometry"] == {"type": "Point", "coordinates": [900, 200]}
     assert point["properties"]["capacity_kw"] == saved.table.capacity_kw["675"]
     drawn = cli("plot", "hosting", out, "--out", tmp_path / "map.svg")
     assert "hosting capacity for generation" in drawn.out
