@@ -8,11 +8,14 @@ from .errors import DssToolsError as DssToolsError
 from .errors import FeederWarning as FeederWarning
 from .errors import InputError as InputError
 from .errors import NoSolutionError as NoSolutionError
-from .estimation.estimator import Estimator as Estimator
 from .estimation.estimator import estimate as estimate
 from .estimation.impedance import correct_impedances as correct_impedances
 from .estimation.impedance import line_impedances as line_impedances
+from .estimation.model_free.result import ModelFreeEstimate as ModelFreeEstimate
+from .estimation.radial import Estimator as Estimator
 from .estimation.result import Estimate as Estimate
+from .estimation.state.api import estimate_state as estimate_state
+from .estimation.state.result import StateEstimate as StateEstimate
 from .feeder.catalog import feeders as feeders
 from .feeder.feeder import Feeder as Feeder
 from .feeder.loading import load as load

@@ -21,6 +21,8 @@ _READERS = {
     "linear-model": ("dsstools.optimisation.result", "LinearModel"),
     "envelopes": ("dsstools.envelope.result", "Envelopes"),
     "estimate": ("dsstools.estimation.result", "Estimate"),
+    "model-free": ("dsstools.estimation.model_free.result", "ModelFreeEstimate"),
+    "state": ("dsstools.estimation.state.result", "StateEstimate"),
     "readings": ("dsstools.simulation.simulator", "SimulatedReadings"),
 }
 

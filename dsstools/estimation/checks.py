@@ -6,6 +6,8 @@ from dsstools.errors import InputError, WarningText, listing
 from dsstools.estimation.fit import Fit, Window
 
 ESTIMATED, IDEAL, OPEN, NO_FLOW, TOO_NOISY = "estimated", "ideal", "open", "no flow", "too noisy"
+NEGATIVE, NEAR_ZERO = "negative", "near zero"
+UNKNOWN = (NO_FLOW, TOO_NOISY, NEGATIVE)
 
 _CLEARLY = 5  # standard errors
 _CANCELLED = 0.02  # of the apparent power
@@ -24,8 +26,13 @@ def statuses(fit: Fit, errors: np.ndarray, ideal: np.ndarray, window: Window) ->
     scatters = abs(fit.slope @ share) < chance * np.sqrt(fit.slope**2 @ share)
     longest = fit.tree.sum_above(np.where(unclear, 0, abs(fit.impedance))).max()
     no_flow = np.isinf(errors) | (unclear & scatters) | _two_valued(fit, share, ~unclear)
-    cases = [ideal, no_flow, errors > longest]
-    return np.select(cases, [IDEAL, NO_FLOW, TOO_NOISY], ESTIMATED)
+    drop = abs(fit.impedance) * np.sqrt(fit.slope**2 @ share)
+    below = fit.impedance < 0
+    negative = (
+        below & (drop > _VISIBLE) & (fit.impedance < -_CLEARLY * np.nan_to_num(errors, posinf=0))
+    )
+    cases = [ideal, no_flow, errors > longest, negative & window.repeats, below]
+    return np.select(cases, [IDEAL, NO_FLOW, TOO_NOISY, NEGATIVE, NEAR_ZERO], ESTIMATED)
 
 
 def _two_valued(fit: Fit, share: np.ndarray, clear: np.ndarray) -> np.ndarray:
@@ -40,10 +47,12 @@ def line_warnings(
     fit: Fit, errors: np.ndarray, status: np.ndarray, names: np.ndarray, window: Window
 ) -> list[WarningText]:
     """Name the lines that are unknown or doubtful. Refuse readings with the wrong sign."""
-    found, z = status == ESTIMATED, fit.impedance
+    found, z = np.isin(status, (ESTIMATED, NEAR_ZERO)), fit.impedance
     share = window.weight / window.weight.sum()
     drop, left = abs(z) * np.sqrt(fit.slope**2 @ share), np.sqrt(fit.residual**2 @ share)
-    negative = found & (drop > _VISIBLE) & (z < -_CLEARLY * np.nan_to_num(errors, posinf=0))
+    negative = (status == NEGATIVE) | (
+        found & (drop > _VISIBLE) & (z < -_CLEARLY * np.nan_to_num(errors, posinf=0))
+    )
     if window.repeats and drop[negative].sum() > drop[~negative].sum():
         raise InputError(
             "the voltage rises towards the loads, so the impedances come out negative.\n"

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from dsstools.errors import InputError, did_you_mean, listing
+from dsstools.estimation.readings import read_phases
 from dsstools.estimation.times import time_steps
 from dsstools.estimation.topology import LineGraph
 from dsstools.io.sheet import Sheet, Table, as_text, read_sheet
@@ -59,13 +60,13 @@ def read_lines(table: Table, source: object) -> LineGraph:
 
 def read_readings(table: Table, grid: LineGraph, date_order: str | None = None) -> Readings:
     """Read `time,bus,p_kw,q_kvar,vm_pu`, and keep the time steps at which every bus was read."""
-    sheet = read_sheet(table, "readings", ("time", "bus", *_VALUES))
+    sheet = read_sheet(table, "readings", ("time", "bus", *_VALUES), ("phase",))
     return _arrange(sheet, grid, *time_steps(sheet, date_order))
 
 
 def read_one_reading(table: Table, grid: LineGraph, time: str) -> Readings:
     """Read `bus,p_kw,q_kvar,vm_pu` at one instant, which is `time` unless the table says."""
-    sheet = read_sheet(table, "readings", ("bus", *_VALUES), ("time",))
+    sheet = read_sheet(table, "readings", ("bus", *_VALUES), ("time", "phase"))
     codes, times = sheet.texts("time")
     if len(times) > 1:
         raise sheet.refuse(int(codes.argmax()), "a second time starts here: give one at a time")
@@ -73,6 +74,13 @@ def read_one_reading(table: Table, grid: LineGraph, time: str) -> Readings:
 
 
 def _arrange(sheet: Sheet, grid: LineGraph, step: np.ndarray, times: list[str]) -> Readings:
+    codes, phases = read_phases(sheet)
+    if (single := np.array([bool(each) for each in phases])[codes]).any():
+        raise sheet.refuse(
+            int(single.argmax()),
+            "this reading is of one phase, and the estimate of lines needs the three-phase totals "
+            "of a balanced feeder.\nGive no list of lines, for the sensitivities among the phases.",
+        )
     bus, values = _bus_numbers(sheet, grid), sheet.numbers(*_VALUES)
     if np.isinf(values).any():
         raise sheet.refuse(int(np.isinf(values).any(axis=0).argmax()), "a value is infinite")

@@ -1,6 +1,7 @@
 """The voltage sensitivities of a fitted tree, with the source's voltage held."""
 
 import numpy as np
+import pandas as pd
 from scipy.sparse import block_array, coo_array, diags_array, eye_array
 from scipy.sparse.linalg import splu
 
@@ -9,6 +10,33 @@ from dsstools.estimation.topology import RadialTree
 from dsstools.io.capacity import available_memory, human_size
 
 _PANEL = 64
+
+
+def sensitivity_matrices(
+    tree: RadialTree,
+    buses: list[str],
+    impedance: np.ndarray,
+    flow: np.ndarray | None,
+    squared: np.ndarray,
+) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """d|V|/dP and d|V|/dQ by bus: lossless with no `flow`, and NaN where an impedance is."""
+    require_matrices_fit(len(buses))
+    known = np.nan_to_num(impedance)
+    if flow is None:
+        matrices = lossless_sensitivities(tree, known, squared)
+    else:
+        matrices = ac_sensitivities(tree, known, flow, squared)
+    for matrix in matrices:
+        for at in np.flatnonzero(np.isnan(impedance)):
+            matrix[at : at + tree.size[at], at : at + tree.size[at]] = np.nan
+    return by_bus(matrices[0], tree.bus, buses), by_bus(matrices[1], tree.bus, buses)
+
+
+def by_bus(matrix: np.ndarray, bus: np.ndarray, names: list[str]) -> pd.DataFrame:
+    """Label a matrix over a tree's positions, in an order that no switch changes."""
+    order = np.argsort(bus)[1:]
+    rows, columns = pd.Index(names[1:], name="node"), pd.Index(names[1:])
+    return pd.DataFrame(matrix[np.ix_(order, order)], rows, columns, copy=False)
 
 
 def require_matrices_fit(buses: int) -> None:

@@ -1,5 +1,6 @@
 """An estimate, and its files."""
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
@@ -9,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from dsstools.errors import WarningText
+from dsstools.estimation.matrices import by_bus, require_matrices_fit
 from dsstools.estimation.topology import LineGraph, grow
 from dsstools.io import (
     Layout,
@@ -31,6 +33,13 @@ class Estimate(Result):
     `lines` has a row for each line, and `candidates` one for each radial configuration, the best
     first. `dvm_dp` and `dvm_dq` are buses × buses, without the source, in pu per kW and kvar of
     three-phase injection at the reading of `time`. What the readings do not identify is NaN.
+
+    Example:
+        >>> import dsstools
+        >>> run = dsstools.simulate_readings(steps=3)
+        >>> found = dsstools.estimate(run.readings, run.lines, source="150", base_kv=4.16)
+        >>> found.open_switches
+        ['s5', 's6']
     """
 
     KIND = "estimate"
@@ -38,8 +47,6 @@ class Estimate(Result):
 
     lines: pd.DataFrame = field(repr=False)
     candidates: pd.DataFrame = field(repr=False)
-    dvm_dp: pd.DataFrame = field(repr=False)
-    dvm_dq: pd.DataFrame = field(repr=False)
     source: str
     base_kv: float
     model: str
@@ -48,6 +55,8 @@ class Estimate(Result):
     readings_used: int
     readings_incomplete: int
     warnings: tuple[WarningText, ...] = field()
+    _buses: list[str] = field(repr=False)  # the source first
+    _form_matrices: Callable[[], Sequence[pd.DataFrame]] = field(repr=False)
     _inputs: tuple[Path, ...] = field(default=(), repr=False)
 
     @cached_property
@@ -55,6 +64,20 @@ class Estimate(Result):
         """The units, the facts of the fit and the warnings."""
         facts = {key: getattr(self, key) for key in _FACTS} | made_from(*self._inputs)
         return {"kind": self.KIND, "units": _UNITS, "warnings": list(self.warnings), **facts}
+
+    @property
+    def dvm_dp(self) -> pd.DataFrame:
+        """d|V|/dP, in pu per kW. It and `dvm_dq` are formed when one is first used."""
+        return self._matrices[0]
+
+    @property
+    def dvm_dq(self) -> pd.DataFrame:
+        """d|V|/dQ, in pu per kvar."""
+        return self._matrices[1]
+
+    @cached_property
+    def _matrices(self) -> Sequence[pd.DataFrame]:
+        return self._form_matrices()
 
     @property
     def open_switches(self) -> list[str]:
@@ -79,15 +102,15 @@ class Estimate(Result):
 
     @classmethod
     def _fields(cls, path: Folder, manifest: dict[str, Any]) -> dict[str, Any]:
-        tables = {name: read_table(path, name) for name in cls.TABLES} | read_matrices(path)
+        tables = {name: read_table(path, name) for name in cls.TABLES}
+        matrices = [*map(read_matrices(path).__getitem__, _MATRICES)]
         facts = {key: manifest[key] for key in _FACTS}
-        return {**tables, **facts, "warnings": tuple(manifest["warnings"])}
+        hidden = {"_buses": [facts["source"], *matrices[0].index], "_form_matrices": matrices.copy}
+        return {**tables, **facts, **hidden, "warnings": tuple(manifest["warnings"])}
 
     def _shared_paths(self, column: str) -> pd.DataFrame:
-        closed, buses = (
-            self.lines[self.lines["closed"]],
-            pd.Index([self.source, *self.dvm_dp.index]),
-        )
+        require_matrices_fit(len(self._buses))
+        closed, buses = self.lines[self.lines["closed"]], pd.Index(self._buses)
         ends = np.column_stack([buses.get_indexer(closed[end]) for end in ("from_bus", "to_bus")])
         ratio, switch = closed["r_over_x"].to_numpy(), closed["switch"].to_numpy()
         tree = grow(LineGraph(list(buses), list(closed.index), ends, ratio, switch), ())
@@ -98,10 +121,3 @@ class Estimate(Result):
 def base_ohm(base_kv: float) -> float:
     """The impedance base that goes with 1 kVA."""
     return 1000 * base_kv**2
-
-
-def by_bus(matrix: np.ndarray, bus: np.ndarray, names: list[str]) -> pd.DataFrame:
-    """Label a matrix over a tree's positions, in an order that no switch changes."""
-    order = np.argsort(bus)[1:]
-    rows, columns = pd.Index(names[1:], name="node"), pd.Index(names[1:])
-    return pd.DataFrame(matrix[np.ix_(order, order)], rows, columns, copy=False)

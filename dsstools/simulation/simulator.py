@@ -1,10 +1,10 @@
-"""Make the meter readings of a balanced radial feeder, with OpenDSS's nonlinear power flow."""
+"""Make meter readings. Those of a balanced radial feeder come from OpenDSS, a step at a time."""
 
 import os
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property, partial
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
@@ -14,13 +14,14 @@ from dsstools.estimation.result import base_ohm
 from dsstools.estimation.topology import require_radial
 from dsstools.feeder.feeder import Feeder
 from dsstools.feeder.loading import load
+from dsstools.feeder.replay import driver_at
 from dsstools.io import read_table
 from dsstools.io.result import Folder, Result
 from dsstools.opendss.driver.balanced import read_balanced, read_meters
 from dsstools.opendss.driver.changes import Change, Injection
-from dsstools.opendss.driver.driver import Driver
 from dsstools.opendss.driver.edits import set_amounts, set_loads, set_switches
 from dsstools.parallel import Progress
+from dsstools.simulation.by_phase import read_by_phase
 from dsstools.simulation.impedances import ImpedanceNetwork
 
 _ROUND_OFF = 1e-9  # of the largest injection
@@ -28,14 +29,30 @@ _ROUND_OFF = 1e-9  # of the largest injection
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class SimulatedReadings(Result):
-    """The two tables that `estimate` takes, and in `true_lines` what it should find."""
+    """Readings to try `estimate` or `estimate_state` on, and what they should find.
+
+    Attributes:
+        readings: `time,bus,p_kw,q_kvar,vm_pu`, and `phase` if they were made `by_phase`.
+        lines: The list of lines that `estimate` takes. It is empty with `by_phase`.
+        true_lines: Their impedances, and the last state of the switches.
+        true_nodes: With `by_phase`: every node's `vm_pu` and `va_deg` at the last step.
+        source: The bus that feeds the others.
+        base_kv: Its base voltage, line to line.
+
+    Example:
+        >>> import dsstools
+        >>> run = dsstools.simulate_readings("ieee13", steps=2, by_phase=True)
+        >>> run.source, len(run.readings), len(run.true_nodes)
+        ('sourcebus', 44, 41)
+    """
 
     KIND = "readings"
-    TABLES = ("readings", "lines", "true_lines")
+    TABLES = ("readings", "lines", "true_lines", "true_nodes")
 
     readings: pd.DataFrame = field(repr=False)
     lines: pd.DataFrame = field(repr=False)
     true_lines: pd.DataFrame = field(repr=False)
+    true_nodes: pd.DataFrame = field(repr=False, default_factory=lambda: _empty("vm_pu", "va_deg"))
     source: str
     base_kv: float
     warnings: tuple[WarningText, ...] = field()
@@ -48,7 +65,7 @@ class SimulatedReadings(Result):
 
     @classmethod
     def _fields(cls, path: Folder, manifest: dict[str, Any]) -> dict[str, Any]:
-        tables = {name: read_table(path, name) for name in cls.TABLES}
+        tables = {name: read_table(path, name) for name in manifest["contents"]["tables"]}
         facts = {key: manifest[key] for key in ("source", "base_kv")}
         return {**tables, **facts, "warnings": tuple(manifest["warnings"])}
 
@@ -61,16 +78,67 @@ def simulate_readings(
     switching: Mapping[int, Iterable[str]] | None = None,
     load_variation: float = 0.1,
     seed: int = 0,
+    by_phase: bool = False,
+    metered: float = 1.0,
+    source_variation: float = 0.0,
+    faults: Mapping[str, Literal["dead", "stuck", "scaled", "reversed"]] | None = None,
     progress: Progress = None,
 ) -> SimulatedReadings:
-    """Read every bus of a balanced radial feeder at the times 0 to `steps` − 1.
+    """Read a feeder's meters at the times 0 to `steps` − 1, while its loads change at random.
 
-    `switching` gives, for a time, all the switches that are open from then on. The other options
-    are those of `Simulator`.
+    Args:
+        feeder: A feeder, or its name or path. Without `by_phase` it must be balanced and radial.
+        steps: The number of time steps.
+        snr_db: Each reading gets Gaussian noise so far below its own size: 54 dB is 0.2 %.
+        switching: For a time, all the switches that are open from then on. Not with `by_phase`.
+        load_variation: The standard deviation of the factor by which each load is scaled.
+        seed: Of the loads and the noise.
+        by_phase: Read each phase that has a load or DER, and the source's voltage, in place of
+            the totals of every bus. Power factors then vary too, and regulators act.
+        metered: With `by_phase`: the share of those buses that have meters.
+        source_variation: With `by_phase`: the standard deviation of the source's voltage, in pu.
+        faults: With `by_phase`: for some meters, as `bus.phase`, what is wrong with each.
+        progress: Called with the steps done, and their number.
+
+    Returns:
+        The `SimulatedReadings`.
+
+    Example:
+        >>> import dsstools
+        >>> run = dsstools.simulate_readings("ieee13", steps=2, by_phase=True)
+        >>> list(run.readings)
+        ['time', 'bus', 'phase', 'p_kw', 'q_kvar', 'vm_pu']
     """
     switching = switching or {}
     if steps < 1:
         raise InputError(f"there must be at least one step, not {steps}")
+    if by_phase and switching:
+        raise InputError("readings by phase cannot be made with switching")
+    if by_phase:
+        feeder = feeder if isinstance(feeder, Feeder) else load(feeder)
+        noise = _noise(snr_db, load_variation, seed)
+        table, nodes, source = read_by_phase(
+            feeder,
+            np.random.default_rng(seed),
+            steps=steps,
+            noise=noise,
+            load_variation=load_variation,
+            source_variation=source_variation,
+            metered=metered,
+            faults=faults or {},
+            progress=progress,
+        )
+        return SimulatedReadings(
+            readings=table,
+            lines=_empty("line", "from_bus", "to_bus", "r_over_x", "switch"),
+            true_lines=_empty("r_ohm", "x_ohm", "closed"),
+            true_nodes=nodes,
+            source=source,
+            base_kv=float(3**0.5 * feeder.nodes.groupby("bus")["base_kv"].max()[source]),
+            warnings=feeder.warnings,
+        )
+    if metered != 1 or source_variation or faults:
+        raise InputError("metered, source_variation and faults need by_phase (--by-phase)")
     if outside := [time for time in switching if time not in range(steps)]:
         raise InputError(f"the times run from 0 to {steps - 1}: cannot switch at {outside[0]}")
     readings = []
@@ -108,22 +176,14 @@ class Simulator:
         load_variation: float = 0.1,
         seed: int = 0,
     ) -> None:
-        if snr_db is not None and not snr_db > 0:
-            raise InputError(f"the signal-to-noise ratio must be above 0 dB, not {snr_db}")
-        if not 0 <= load_variation <= 1:
-            raise InputError(f"the load variation must be from 0 to 1, not {load_variation}")
-        if seed < 0:
-            raise InputError(f"the seed must be zero or more, not {seed}")
-        self._noise = 0 if snr_db is None else 10 ** (-snr_db / 20)
+        self._noise = _noise(snr_db, load_variation, seed)
         self._variation, self._random, self._time = load_variation, np.random.default_rng(seed), 0
         self._injected: dict[Change, float] = {}
         self._switched: dict[str, bool] = {}  # since the last step
 
         if not isinstance(feeder, Feeder):
             feeder = load(feeder)
-        if feeder.script is None:
-            raise InputError("this feeder has no script to solve again: load it from its files")
-        self._driver = Driver(feeder.script)
+        self._driver = driver_at(feeder)
         try:
             self._circuit = self._driver.call(read_balanced)
             self._model = ImpedanceNetwork.of(self._circuit)
@@ -218,3 +278,18 @@ class Simulator:
             raise InputError(f"there is no metered bus {bus} to inject power at")
         terminals = tuple(f"{bus}.{k + 1}.0" for k in range(self._circuit.phases))
         return Injection(terminals, (self._circuit.base_volts[bus],) * len(terminals), power_va)
+
+
+def _noise(snr_db: float | None, load_variation: float, seed: int) -> float:
+    """The noise as a share of each reading. Refuses what no simulation can use."""
+    if snr_db is not None and not snr_db > 0:
+        raise InputError(f"the signal-to-noise ratio must be above 0 dB, not {snr_db}")
+    if not 0 <= load_variation <= 1:
+        raise InputError(f"the load variation must be from 0 to 1, not {load_variation}")
+    if seed < 0:
+        raise InputError(f"the seed must be zero or more, not {seed}")
+    return 0 if snr_db is None else 10 ** (-snr_db / 20)
+
+
+def _empty(*columns: str) -> pd.DataFrame:
+    return pd.DataFrame(columns=list(columns))

@@ -1,7 +1,8 @@
 """`dsstools estimate`."""
 
+from collections.abc import Callable
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
@@ -12,11 +13,17 @@ _CANDIDATES_SHOWN = 10
 
 
 def estimate(
-    readings: Annotated[Path, typer.Argument(help="CSV file: time,bus,p_kw,q_kvar,vm_pu.")],
-    lines: Annotated[Path, typer.Option(help="CSV file: line,from_bus,to_bus,r_over_x,switch.")],
-    source: Annotated[str, typer.Option(metavar="BUS", help="The bus that feeds the others.")],
-    base_kv: Annotated[float, typer.Option(metavar="KV", help="The base voltage, line to line.")],
+    readings: Annotated[Path, typer.Argument(help="CSV file: time,bus,phase,p_kw,q_kvar,vm_pu.")],
     out: o.Out,
+    lines: Annotated[
+        Path | None, typer.Option(help="CSV file: line,from_bus,to_bus,r_over_x,switch.")
+    ] = None,
+    source: Annotated[
+        str | None, typer.Option(metavar="BUS", help="The bus that feeds the others.")
+    ] = None,
+    base_kv: Annotated[
+        float | None, typer.Option(metavar="KV", help="With --lines: the base, line to line.")
+    ] = None,
     model: Annotated[
         str, typer.Option(help="branchflow (exact) or lindistflow (lossless, as in Xu et al.).")
     ] = "branchflow",
@@ -27,17 +34,18 @@ def estimate(
     ] = None,
     json: o.Json = False,
 ) -> None:
-    """Find line impedances, switch states and sensitivities from meter readings.
+    """Find sensitivities from meter readings, with no model of the feeder.
 
-    The feeder must be balanced and radial. Powers are three-phase totals, injection is positive,
-    and every bus is read, the source too.
+    Injection is positive. With --lines, it also finds impedances and switch states: the feeder must
+    then be balanced and radial, with three-phase totals at every bus, the source too.
 
-    Example: dsstools estimate readings.csv --lines lines.csv --source 150 --base-kv 4.16 --out fit
+    Example: dsstools estimate readings.csv --out fit
     """
     from dsstools.estimation import estimator
 
+    find: Callable[..., Any] = estimator.estimate
     with progress_bar("Configurations") as progress:
-        result = estimator.estimate(
+        result = find(
             readings,
             lines,
             source=source,
@@ -49,9 +57,28 @@ def estimate(
             progress=progress,
         )
     result.save(out)
+    (_print_lines if lines else _print_meters)(result, out, json)
 
+
+def _print_meters(result: Any, out: Path, json: bool) -> None:
+    known = result.dvm_dp.notna().any()
+    faulty = result.meters.loc[result.meters["status"] != "ok", "status"]
+    if json:
+        facts = ("source", "readings_used", "held_out_error_pu", "warnings")
+        unknown = {"unidentified_columns": list(known.index[~known]), "faulty_meters": dict(faulty)}
+        print_json({"out": out, **unknown, **{key: result.manifest[key] for key in facts}})
+        return
+    print(
+        f"Identified {known.sum()} of {len(known)} columns of dvm_dp, for {len(result.dvm_dp)} "
+        f"voltages, from {result.manifest['readings_used']} time steps."
+    )
+    print(f"Voltages held out of the fit are predicted to {result.held_out_error_pu:.2g} pu.")
+    print(f"Saved to {out}")
+
+
+def _print_lines(result: Any, out: Path, json: bool) -> None:
     closed = result.lines[result.lines["closed"]]
-    unknown = closed.index[closed["x_ohm"].isna()].tolist()
+    unknown = closed.index[~closed["status"].isin(["estimated", "ideal"])].tolist()
     if json:
         facts = ("model", "time", "readings_used", "readings_incomplete", "open_switches")
         summary = {key: getattr(result, key) for key in (*facts, "candidates", "warnings")}

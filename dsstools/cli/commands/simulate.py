@@ -1,6 +1,6 @@
 """`dsstools simulate`."""
 
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
@@ -14,7 +14,7 @@ from dsstools.errors import InputError
 def simulate(
     out: o.Out,
     feeder: Annotated[
-        str, typer.Argument(metavar="[FEEDER]", help="A balanced radial feeder.")
+        str, typer.Argument(metavar="[FEEDER]", help="Balanced and radial, or any with --by-phase.")
     ] = "xu123",
     *,
     steps: Annotated[int, typer.Option(help="The number of readings of each bus.")] = 60,
@@ -31,16 +31,33 @@ def simulate(
     load_variation: Annotated[
         float, typer.Option(help="Each load's standard deviation, as a share of its size.")
     ] = 0.1,
+    by_phase: Annotated[
+        bool, typer.Option("--by-phase", help="Read each loaded phase, of any feeder.")
+    ] = False,
+    metered: Annotated[
+        float, typer.Option(help="With --by-phase: the share of loaded buses that have meters.")
+    ] = 1.0,
+    source_variation: Annotated[
+        float, typer.Option(help="With --by-phase: the source's standard deviation, in pu.")
+    ] = 0.0,
+    fault: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="NODE=FAULT",
+            help="With --by-phase: a meter that is dead, stuck, scaled or reversed. Repeatable.",
+        ),
+    ] = None,
     seed: o.Seed = 0,
     json: o.Json = False,
     loading: o.Loading,
 ) -> None:
-    """Make meter readings with OpenDSS, to try `dsstools estimate` on.
+    """Make meter readings, to try `dsstools estimate` or `dsstools state` on.
 
     Example: dsstools simulate --snr-db 92 --switching 30:s3,s5 --out meters
     """
     from dsstools.simulation.simulator import simulate_readings
 
+    faults: dict[str, Any] = dict(text.partition("=")[::2] for text in fault or ())
     with progress_bar("Readings") as progress:
         result = simulate_readings(
             dsstools.load(feeder, **loading),
@@ -49,14 +66,22 @@ def simulate(
             switching=_events(switching or []),
             load_variation=load_variation,
             seed=seed,
+            by_phase=by_phase,
+            metered=metered,
+            source_variation=source_variation,
+            faults=faults,
             progress=progress,
         )
     result.save(out)
 
-    buses = len(result.readings) // steps
+    buses = result.readings["bus"].nunique()
     if json:
         facts = {key: getattr(result, key) for key in ("source", "base_kv", "warnings")}
         print_json({"out": out, "steps": steps, "buses": buses, **facts})
+        return
+    if by_phase:
+        print(f"Saved {steps} readings of {buses} buses to {out}: readings.csv.")
+        print(f"The source is bus {result.source}. The last step's voltages are in true_nodes.csv.")
         return
     print(f"Saved {steps} readings of {buses} buses to {out}: readings.csv and lines.csv.")
     print(f"The source is bus {result.source}, and the base is {result.base_kv:g} kV.")

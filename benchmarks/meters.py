@@ -1,0 +1,103 @@
+"""The accuracy of `estimate_state`, and of `estimate` with no list of lines.
+
+    python -m benchmarks.meters
+
+The readings and the true voltages come from OpenDSS. Every phase with a load has a meter.
+DSSTOOLS_FEEDERS must name the folder of the public feeders.
+"""
+
+import os
+import warnings
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+import dsstools
+from benchmarks.timing import print_table
+from dsstools.feeder.catalog import bundled_folder
+from tests.references.phase_meters import MeteredCircuit, noisy
+
+PUBLIC = Path(os.environ.get("DSSTOOLS_FEEDERS", "no folder"), "IEEETestCases")
+MASTERS = {
+    "IEEE 13": bundled_folder() / "ieee13/Master.dss",
+    "IEEE 37": PUBLIC / "37Bus/ieee37.dss",
+    "IEEE 123": bundled_folder() / "ieee123/Master.dss",
+    "LVTestCase": PUBLIC / "LVTestCase/Master.dss",
+}
+DAY = 24 * 12
+
+
+def coverage(feeder: dsstools.Feeder, readings: pd.DataFrame, truth: pd.DataFrame) -> list[float]:
+    """The RMS error in |V|, and the percentage of true values within 1.96 standard errors."""
+    state = dsstools.estimate_state(feeder, noisy(readings))
+    nodes = pd.concat(state.at(time).nodes for time in state.steps.index)
+    gap = nodes["vm_pu"] - truth[state.nodes.index].abs().to_numpy().ravel()
+    return [
+        float(np.sqrt((gap**2).mean())),
+        100 * (gap.abs() < 1.96 * nodes["vm_stderr_pu"]).mean(),
+    ]
+
+
+def states(name: str, steps: int) -> list[object]:
+    feeder, circuit = dsstools.load(MASTERS[name]), MeteredCircuit(MASTERS[name], controls=True)
+    source = feeder.nodes["bus"].iloc[0]
+
+    def at_source(circuit: MeteredCircuit) -> list[dict]:
+        return [
+            {"bus": source, "phase": k, "vm_pu": abs(circuit.pu[f"{source}.{k}"])} for k in "123"
+        ]
+
+    readings, truth = circuit.play(steps, source=0.005, also=at_source)
+    exact = dsstools.estimate_state(feeder, readings[readings["time"] < 5])
+    phasors = exact.vm_pu * np.exp(1j * np.radians(exact.va_deg))
+    error = np.abs(phasors.to_numpy() - truth[phasors.columns][:5].to_numpy()).max()
+    half = readings["bus"].isin([source, *readings["bus"].unique()[::2]])
+    noise = [*coverage(feeder, readings, truth), *coverage(feeder, readings[half], truth)]
+    return [name, float(error), *noise]
+
+
+def household_days(days: int, loads: int) -> np.ndarray:
+    """Five-minute means in kW: each day, each load takes one of LVTestCase's 100 profiles."""
+    files = sorted((PUBLIC / "LVTestCase/Daily_1min_100profiles").glob("*.txt"))
+    profiles = np.array([np.loadtxt(file).reshape(DAY, 5).mean(axis=1) for file in files])
+    random = np.random.default_rng(0)
+    return np.vstack([random.permutation(profiles)[:loads].T for _ in range(days)])
+
+
+def model_free() -> list[list[object]]:
+    feeder, rows = dsstools.load(MASTERS["LVTestCase"]), []
+    kw = household_days(28, len(feeder.devices))
+    mean = dsstools.update(feeder, load_scale=kw.mean())
+    exact = dsstools.sensitivities(mean, of="vm", wrt="p", inject="loads", observe="loads")
+    week = [(0, 7 * DAY), (0.002, 7 * DAY)]
+    cases = {0.0: [week[0], *((0.002, days * DAY) for days in (2, 7, 28))], 0.01: week}
+    for source, runs in cases.items():
+        steps = runs[-1][1]
+        readings, _ = MeteredCircuit(MASTERS["LVTestCase"]).play(
+            steps, level=kw[:steps], variation=0.1, var_variation=0.5, source=source, truth=False
+        )
+        for noise, steps in runs:
+            found = dsstools.estimate(noisy(readings[readings["time"] < steps], noise, 0))
+            true = exact.dvm_dp.loc[found.dvm_dp.index, found.dvm_dp.columns].to_numpy()
+            gap = np.abs(found.dvm_dp.to_numpy() - true)
+            errors = 100 * np.array([gap.max(), np.sqrt(np.mean(gap**2))]) / true.max()
+            within = 100 * np.mean(gap < 1.96 * found.dvm_dp_stderr.to_numpy())
+            rows.append(
+                [100 * source, 100.0 * noise, steps, *errors, within, found.held_out_error_pu]
+            )
+    return rows
+
+
+def main() -> None:
+    warnings.simplefilter("ignore", dsstools.FeederWarning)
+    header = ["Feeder", "Exact readings: largest error, pu", "Noise: RMS error, pu", "Covered, %"]
+    header += ["Noise, half the meters: RMS error, pu", "Covered, %"]
+    print_table("State", header, [states(name, 30) for name in MASTERS])
+    header = ["Source moves, %", "Noise, %", "Steps", "Largest error, %", "RMS error, %"]
+    header += ["Covered, %", "Held-out error, pu"]
+    print_table("Model-free dvm_dp on LVTestCase, against its largest entry", header, model_free())
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,85 @@
+"""`dsstools state`."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Argument, Option
+
+import dsstools
+from dsstools.cli import options as o
+from dsstools.cli.console import print_json, print_table, progress_bar
+
+_SHOWN = 20
+
+
+@o.with_loading
+def state(
+    feeder: o.FeederName,
+    readings: Annotated[Path, Argument(help="CSV file: time,bus,phase,p_kw,q_kvar,vm_pu.")],
+    *,
+    out: o.MaybeOut = None,
+    time: Annotated[
+        str | None, Option(metavar="TEXT", help="The time step to detail. [default: the last]")
+    ] = None,
+    taps: Annotated[
+        list[str] | None,
+        Option(metavar="NAMES", help="Unknown taps, or all, or none. [default: the regulators']"),
+    ] = None,
+    trust: Annotated[
+        list[str] | None,
+        Option(metavar="NAMES", help="Meters or buses never to leave out, or all."),
+    ] = None,
+    date_order: Annotated[
+        str | None, Option(metavar="dmy|mdy", help="For dates such as 01/02/2024.")
+    ] = None,
+    json: o.Json = False,
+    loading: o.Loading,
+) -> None:
+    """Estimate a feeder's voltages, powers and taps from its meters, and name faulty meters.
+
+    Injection is positive, and any cell may be empty.
+
+    Example: dsstools state ieee13 readings.csv --out state
+    """
+    model = dsstools.load(feeder, **loading)
+    options: dict[str, Any] = {"taps": taps or None, "trust": trust or (), "date_order": date_order}
+    with progress_bar("Time steps") as progress:
+        result = dsstools.estimate_state(model, readings, progress=progress, **options)
+    if time is not None:
+        result = result.at(time)
+    if out:
+        result.save(out)
+
+    steps, summary = result.steps["estimated"], result.feeder.summary()
+    faulty = result.meters.loc[result.meters["status"] != "ok", ["status", "left_out"]]
+    ends = {
+        end: summary[end] | {"stderr_pu": result.nodes.at[summary[end]["node"], "vm_stderr_pu"]}
+        for end in ("lowest_voltage", "highest_voltage")
+    }
+    if json:
+        counts = {"steps": len(steps), "estimated": steps.sum(), "meters": len(result.meters)}
+        found = {"faulty_meters": dict(faulty["status"]), "taps": dict(result.taps["position"])}
+        print_json(
+            {
+                "out": out,
+                "time": result.time,
+                **counts,
+                **ends,
+                **found,
+                "warnings": result.warnings,
+            }
+        )
+        return
+    print(f"Estimated {steps.sum()} of {len(steps)} time steps from {len(result.meters)} meters.")
+    for end, at in ends.items():
+        print(
+            f"At time {result.time}, the {end.replace('_', ' ')} is {at['vm_pu']:.4f} "
+            f"± {at['stderr_pu']:.4f} pu, at {at['node']}."
+        )
+    for table in (result.taps, faulty):
+        if len(table):
+            print()
+            print_table(table.head(_SHOWN))
+            print(f"... and {len(table) - _SHOWN} more\n" * (len(table) > _SHOWN), end="")
+    if out:
+        print(f"\nSaved to {out}")

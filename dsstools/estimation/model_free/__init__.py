@@ -1,0 +1,1 @@
+"""Sensitivities from readings alone, with no model of the feeder."""

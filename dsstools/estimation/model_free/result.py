@@ -1,0 +1,70 @@
+"""Sensitivities that were found from readings alone, and their files."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import pandas as pd
+
+from dsstools.io import Layout, ResultFolder, read_matrices
+from dsstools.io.result import Folder, Result
+
+MATRICES = ("dvm_dp", "dvm_dq", "dvm_dp_pf", "dvm_dp_stderr", "dvm_dq_stderr", "dvm_dp_pf_stderr")
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class ModelFreeEstimate(Result):
+    """The sensitivities among metered nodes at their mean load, with the source's voltage held.
+
+    Rows are the meters that read a voltage, and columns those that read a power, as `bus.phase`.
+    A column that the readings do not identify is NaN.
+
+    Attributes:
+        dvm_dp: pu per kW injected.
+        dvm_dq: pu per kvar injected.
+        dvm_dp_pf: pu per kW that comes with the meter's usual `kvar_per_kw`. A fixed power factor
+            leaves only this.
+        dvm_dp_stderr: The standard errors, with `dvm_dq_stderr` and `dvm_dp_pf_stderr`.
+        meters: Each meter's `status`, the quantities `left_out`, its `kvar_per_kw`, its
+            `held_out_error_pu`, and the `movement_pu` that there was to predict.
+
+    Example:
+        >>> import dsstools
+        >>> run = dsstools.simulate_readings("ieee13", steps=80, by_phase=True)
+        >>> found = dsstools.estimate(run.readings, source=run.source)
+        >>> found.dvm_dp.shape, found.held_out_error_pu < 1e-3
+        ((19, 19), True)
+    """
+
+    KIND = "model-free"
+    TABLES = ("meters",)
+
+    dvm_dp: pd.DataFrame
+    dvm_dq: pd.DataFrame
+    dvm_dp_pf: pd.DataFrame
+    dvm_dp_stderr: pd.DataFrame
+    dvm_dq_stderr: pd.DataFrame
+    dvm_dp_pf_stderr: pd.DataFrame
+    meters: pd.DataFrame
+    manifest: dict[str, Any]
+
+    @property
+    def held_out_error_pu(self) -> float:
+        """The RMS error of the last fifth of the voltages, when the fit is made without them."""
+        return self.manifest["held_out_error_pu"]
+
+    def _write(self, folder: ResultFolder) -> None:
+        super()._write(folder)
+        layout = Layout(self.dvm_dp.index, self.dvm_dp.columns)
+        matrices = {name: getattr(self, name).to_numpy() for name in MATRICES}
+        folder.matrices("csv", dict.fromkeys(matrices, layout), [matrices])
+
+    @classmethod
+    def _fields(cls, path: Folder, manifest: dict[str, Any]) -> dict[str, Any]:
+        return super()._fields(path, manifest) | read_matrices(path)
+
+    def __repr__(self) -> str:
+        rows, columns = self.dvm_dp.shape
+        return (
+            f"<ModelFreeEstimate: {rows} voltages × {columns} powers, "
+            f"held-out error {self.held_out_error_pu:.2g} pu>"
+        )

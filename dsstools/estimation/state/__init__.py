@@ -1,0 +1,1 @@
+"""The state of a modelled feeder, from its meters."""

@@ -1,0 +1,130 @@
+"""One time step in detail: its feeder, its standard errors, and what the readings cannot tell."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from dsstools.errors import NoSolutionError, WarningText, about
+from dsstools.estimation.readings import VM
+from dsstools.estimation.screening import POWERS
+from dsstools.estimation.state.result import StateDetail
+from dsstools.estimation.state.run import StateRun
+from dsstools.estimation.state.system import System
+from dsstools.estimation.state.unknowns import Unknowns
+from dsstools.feeder.feeder import Feeder
+from dsstools.model.algebra import Complexes, Indices, Reals, real_columns, selector
+from dsstools.model.equations import Equations
+from dsstools.model.newton import solve
+from dsstools.powerflow.new_point import at_new_point
+from dsstools.sensitivity.outputs import OUTPUTS
+
+_VAGUE_PU = 0.01
+_VAGUE_STEPS = 0.5
+
+
+def describe(
+    run: StateRun, step: int, voltage: Complexes, amounts: Reals, spread: Reals
+) -> StateDetail:
+    """The details of a state that `run` has found."""
+    seen, unknowns = run.observation(step), run.solver.unknowns
+    equations = unknowns.equations(voltage, amounts, seen.level)
+    system = run.solver.system_at(equations, spread, seen)
+    metered = np.isfinite(seen.values[:, POWERS]).any(axis=1)
+    branches = run.solver.meters.branches(unknowns.network).T @ metered > 0
+    nodes, devices = _tables(run.feeder, unknowns, equations, system, unknowns.device[branches])
+    taps, which = equations.network.taps, unknowns.taps
+    columns = {
+        "position": taps.position[which],
+        "ratio": taps.ratio[which],
+        "position_stderr": np.sqrt(np.diag(system.covariance(unknowns.tap_unknowns)).clip(0)),
+    }
+    tap_table = pd.DataFrame(columns, pd.Index(taps.labels[which], dtype=str, name="tap"))
+
+    warnings = []
+    if np.isnan(seen.values[:, VM]).all():
+        words = "no voltage is read, so the source's and the taps are the model's"
+        warnings.append(WarningText("state-no-voltage", words))
+    else:
+        words = "the readings cannot tell these taps from the source's voltage, or from each other"
+        vague = tap_table.index[tap_table["position_stderr"] > _VAGUE_STEPS]
+        warnings += about(vague, "state-taps-vague", words)
+        words = f"the readings leave these voltages uncertain by more than {_VAGUE_PU} pu"
+        warnings += about(nodes.index[nodes["vm_stderr_pu"] > _VAGUE_PU], "state-vague", words)
+    words = "the readings say little of these, so the model's powers stand in"
+    warnings += about(devices.index[devices["known_from"] == "model"], "state-unmetered", words)
+    solved = _with_controls(run.feeder, equations, nodes["vm_stderr_pu"].to_numpy())
+    if solved is None:
+        solved = solve(equations.network, equations.point, 1e-10, 500).equations
+        words = "the inverters are off their curves, so they are held at their estimated P and Q"
+        warnings.append(WarningText("state-controls-held", words))
+    feeder = at_new_point(
+        run.feeder, solved, [], voltages="estimated", time=run.readings.times[step]
+    )
+    return StateDetail(feeder, nodes, devices, tap_table, warnings)
+
+
+def _with_controls(model: Feeder, equations: Equations, error_pu: Reals) -> Equations | None:
+    """The load flow with the controls acting again, unless they move it from the estimate.
+
+    A PV bus holds the voltage that it was found at.
+    """
+    network, point, pv = equations.network, equations.point, model.network.pv_buses
+    power, responses = point.power.copy(), []
+    for units in model.network.responses:
+        asked, found = model.point.power[units.device], power[units.device]
+        allowed = units.power(units.monitors.read(point.voltage), asked).real
+        curtailed = (allowed < 0.99 * asked.real) & (abs(found.real - allowed) < 0.02 * abs(asked))
+        power.real[units.device[curtailed]] = asked.real[curtailed]
+        taller = sparse.eye_array(len(network.devices.branches.device), units.shares.shape[0])
+        responses.append(replace(units, shares=sparse.csr_array(taller @ units.shares)))
+    held = power[pv.device].imag
+    pv = replace(
+        pv,
+        target_pu=pv.monitors.read(point.voltage),
+        lowest_var=np.minimum(pv.lowest_var, held),
+        highest_var=np.maximum(pv.highest_var, held),
+    )
+    network = replace(network, responses=tuple(responses), pv_buses=pv)
+    try:
+        solved = solve(network, replace(point, power=power), 1e-10, 500).equations
+    except NoSolutionError:
+        return None
+    moved = np.abs(np.abs(solved.point.voltage) - np.abs(point.voltage)) / network.nodes.base_v
+    return solved if (moved < 3 * error_pu + 1e-5).all() else None
+
+
+def _tables(
+    model: Feeder, unknowns: Unknowns, equations: Equations, system: System, metered: Indices
+) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """The nodes, and the devices, whose errors are of the power before any law or control."""
+    network, names = equations.network, model.network.devices.names
+    sites = OUTPUTS["vm"].sites(network, equations.point)
+    vm, va = (OUTPUTS[name].derive(equations, sites) for name in ("vm", "va"))
+    moves = sparse.csr_array(real_columns(unknowns.power[: len(names)] / 1000))
+    slopes = sparse.block_diag([sparse.vstack([vm.by_voltage, va.by_voltage]), moves], "csr")
+    vm_variance, va_variance, after = np.split(
+        system.variances(slopes), [len(sites), 2 * len(sites)]
+    )
+    columns = {
+        "vm_pu": vm.value / network.nodes.base_v,
+        "va_deg": np.degrees(va.value),
+        "vm_stderr_pu": np.sqrt(vm_variance) / network.nodes.base_v,
+        "va_stderr_deg": np.degrees(np.sqrt(va_variance)),
+    }
+    nodes = pd.DataFrame(columns, sites.pandas)
+
+    kva = selector(unknowns.device, len(names)).T @ equations.flow.power / 1000
+    after = after.reshape(-1, 2)
+    before = (moves**2 @ (unknowns.spread**2 * (unknowns.kind == "device"))).reshape(-1, 2)
+    told = after[:, 0] < before[:, 0] / 2
+    cases = [np.isin(np.arange(len(names)), metered), told]
+    columns = {
+        "p_kw": kva.real,
+        "q_kvar": kva.imag,
+        "p_stderr_kw": np.sqrt(after[:, 0]),
+        "q_stderr_kvar": np.sqrt(after[:, 1]),
+        "known_from": np.select(cases, ["meter", "network"], "model"),
+    }
+    return nodes, pd.DataFrame(columns, pd.Index(names, dtype=str, name="device"))
