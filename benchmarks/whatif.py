@@ -7,12 +7,15 @@ import time
 import warnings
 from collections.abc import Callable
 from dataclasses import replace
+from itertools import product
 
 import numpy as np
 import pandas as pd
 
 import dsstools
 from benchmarks.timing import print_table
+from dsstools.sensitivity.request import linearise
+from dsstools.validation.reference import Reference
 from tests.references.site_trials import engine_at, try_all
 
 NO_JUMPS = "BatchEdit Load..* vminpu=0.8 vmaxpu=1.2"
@@ -23,16 +26,20 @@ def predictions(regulators: str) -> list[list[object]]:
     """1 and 2 MW at each three-phase bus of IEEE 123, against OpenDSS."""
     feeder = dsstools.load("ieee123")
     counts = feeder.nodes.groupby("bus").size()
+    options = {"of": OUTPUTS, "regulators": regulators}
+    linear = linearise(feeder, wrt="pbus", inject=counts.index[counts == 3], **options)
     worst, lowest, exact = [], [], []
-    for bus in counts.index[counts == 3]:
-        for kw in (1000, 2000):
-            asked = {"p": {bus: kw}, "of": OUTPUTS, "regulators": regulators}
-            linear = dsstools.predict(feeder, **asked)
-            truth = dsstools.predict(feeder, exact=True, check=True, **asked).table
-            errors = {"stated": linear.estimated_error, "true": linear.table.after - truth.opendss}
+    with Reference(linear, tolerance=1e-10) as reference:
+        for (k, bus), kw in product(enumerate(linear.inputs["pbus"].sites.labels), (1000, 2000)):
+            reading = reference.apply([("pbus", k)], [kw])
+            truth = np.concatenate([reference.values(of, reading) for of in OUTPUTS])
+            found, solved = (
+                dsstools.predict(feeder, p={bus: kw}, exact=x, **options) for x in (False, True)
+            )
+            errors = {"stated": found.estimated_error, "true": found.table.after - truth}
             worst.append(pd.DataFrame(errors).abs().groupby("output").max())
-            lowest.append(linear.table.after.groupby("output").min())
-            exact.append(truth.error.abs().groupby("output").max())
+            lowest.append(found.table.after.groupby("output").min())
+            exact.append((solved.table.after - truth).abs().groupby("output").max())
     rows = []
     for of in OUTPUTS:
         stated, true = np.array([each.loc[of] for each in worst]).T
