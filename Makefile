@@ -38,6 +38,7 @@ validate: $(VENV)/installed-dev  ## The accuracy tables and tangent plots
 bench: $(VENV)/installed $(BENCH_VENV)/installed  ## The speed and memory tables
 	set -e; for name in $(BENCHMARKS); do $(BIN)/python -m benchmarks.$$name; done
 	$(BENCH_VENV)/bin/python -m benchmarks.methods
+	$(BENCH_VENV)/bin/python -m benchmarks.scenarios
 
 package: $(VENV)/installed-dev  ## Install from a wheel and from git, elsewhere, and run there
 	$(BIN)/python .ci/check_package.py

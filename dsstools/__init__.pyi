@@ -31,6 +31,8 @@ from .prediction.api import predict as predict
 from .report import plot as plot
 from .report.page import write_report as write_report
 from .saved import read as read
+from .scenario.api import scenarios as scenarios
+from .scenario.result import Scenarios as Scenarios
 from .script import Limits as Limits
 from .sensitivity.api import export as export
 from .sensitivity.api import linear_operator as linear_operator

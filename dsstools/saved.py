@@ -16,6 +16,7 @@ _READERS = {
     "prediction": ("dsstools.prediction.api", "Prediction"),
     "sites": ("dsstools.siting.api", "SiteRanking"),
     "series": ("dsstools.timeseries.result", "TimeSeries"),
+    "scenarios": ("dsstools.scenario.result", "Scenarios"),
     "batch": ("dsstools.batches.result", "BatchResult"),
     "control": ("dsstools.control.result", "Control"),
     "linear-model": ("dsstools.optimisation.result", "LinearModel"),

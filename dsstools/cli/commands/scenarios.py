@@ -1,0 +1,71 @@
+"""`dsstools scenarios`"""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Exit, Option
+
+import dsstools
+from dsstools.cli import options as o
+from dsstools.cli.console import print_json, progress_bar
+from dsstools.errors import NoSolutionError
+
+
+def _table(meaning: str, *names: str) -> Any:
+    return Option(*names, metavar="FILE", help=meaning)
+
+
+@o.with_loading
+def scenarios(
+    feeder: o.FeederName,
+    out: o.Out,
+    *,
+    load_kw: Annotated[Path | None, _table("The kW of loads.")] = None,
+    load_kvar: Annotated[Path | None, _table("Their kvar.")] = None,
+    der_kw: Annotated[Path | None, _table("The kW of generators, PV and storage.")] = None,
+    der_kvar: Annotated[Path | None, _table("Their kvar.")] = None,
+    load_scale: Annotated[Path | None, _table("A column load_scale, or one for each load.")] = None,
+    taps: Annotated[Path | None, _table("Tap positions, in steps from the middle.")] = None,
+    p: Annotated[Path | None, _table("Added kW at nodes, buses, pairs or devices.", "--p")] = None,
+    q: Annotated[Path | None, _table("Added kvar.", "--q")] = None,
+    regulators: Annotated[
+        str,
+        Option(metavar="hold|control|ideal", help="Keep taps, or move them in steps or smoothly."),
+    ] = "hold",
+    of: o.Of = "vm",
+    wrt: o.Wrt = "",
+    inject: o.Inject = None,
+    observe: o.Observe = None,
+    units: o.Units = "pu",
+    controls: o.Controls = "active",
+    tolerance: Annotated[float, Option(metavar="PU", help="The last step's size.")] = 1e-8,
+    format: o.Format = "csv",
+    jobs: Annotated[
+        int | None, Option("--jobs", "-j", min=1, help="Processes. [default: threads on all cores]")
+    ] = None,
+    scheduler: Annotated[
+        str | None, Option(metavar="ADDRESS", help="A Dask scheduler, in place of --jobs.")
+    ] = None,
+    json: o.Json = False,
+    loading: o.Loading,
+) -> None:
+    """Solve many operating points, with outputs and sensitivities at each.
+
+    Each FILE is CSV or Parquet, with a row for each scenario and a column for each name. A column
+    `scenario` or `time` labels the rows. The exit status is 3 if a scenario has no solution.
+
+    Example: dsstools scenarios ieee123 --load-kw loads.csv --of vm,loss --out runs
+    """
+    options: dict[str, Any] = dict(locals())
+    for own in ("feeder", "json", "loading"):
+        del options[own]
+    loaded = dsstools.load(feeder, **loading)
+    with progress_bar("Solving") as progress:
+        runs = dsstools.scenarios(loaded, **options, progress=progress)
+    counts = {"scenarios": len(runs.converged), "solved": runs.converged.sum()}
+    if json:
+        print_json({"out": out, **runs.manifest, **counts})
+    else:
+        print(f"{runs}\nSaved in {out}")
+    if not runs.converged.all():
+        raise Exit(NoSolutionError.exit_status)
