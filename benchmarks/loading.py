@@ -5,8 +5,10 @@ import sys
 import tempfile
 import time
 import warnings
+from functools import partial
 from pathlib import Path
 
+import numpy as np
 import opendssdirect
 import psutil
 
@@ -65,6 +67,28 @@ def against_the_engine() -> None:
     print_table("Loading IEEE 8500", ["", "Bare engine, s", "load, s", "Ratio", "Target"], rows)
 
 
+def with_shape_files(folder: Path) -> None:
+    """A hundred loads, each with a year of hourly values in a file of its own."""
+    forms = {
+        "One number in a row": ("{value:.5f}\n", ""),
+        "Timestamps and a header": ("2024-01-01T{hour:02}:00,{value:.5f}\n", " col=2 header=yes"),
+    }
+    random, rows = np.random.default_rng(0), []
+    for name, (row, options) in forms.items():
+        lines = ["New Circuit.year basekV=11 bus1=grid", "New Line.main grid end r1=0.1 x1=0.1"]
+        for k in range(100):
+            values = enumerate(random.random(8760))
+            text = "".join(row.format(hour=hour % 24, value=value) for hour, value in values)
+            (folder / f"{k}.csv").write_text("time,kw\n" * bool(options) + text, encoding="utf-8")
+            lines.append(f"New Loadshape.s{k} npts=8760 mult=(file={k}.csv{options})")
+            lines.append(f"New Load.l{k} bus1=end kV=11 kW=1 yearly=s{k}")
+        (master := folder / "Year.dss").write_text("\n".join(lines), encoding="utf-8")
+        engine, ours = bare(master), best_time(partial(dsstools.load, master), 3)
+        rows.append([name, engine, ours, ours / engine])
+    header = ["", "Bare engine, s", "load, s", "Ratio"]
+    print_table("Loading 100 shape files of 8,760 rows", header, rows)
+
+
 def against_size(folder: Path) -> None:
     rows = []
     master = folder / "Master.dss"
@@ -84,6 +108,7 @@ def main() -> None:
     opendssdirect.Basic.AllowChangeDir(False)
     against_the_engine()
     with tempfile.TemporaryDirectory() as folder:
+        with_shape_files(Path(folder))
         against_size(Path(folder))
 
 

@@ -7,7 +7,7 @@ from collections.abc import Iterable
 MISSING = {"", "-", "--", "na", "n/a", "#n/a", "nan", "none", "null"}
 EITHER_MARK = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
 
-_SPELLINGS = str.maketrans("−–", "--", " '’\u00a0\u2009\u202f")
+_SPELLINGS = str.maketrans("−–\uff0d\uff0e", "---.", " '’\u00a0\u2009\u202f")
 _ACCOUNTING = re.compile(r"\([\d.,]+\)|[\d.,]+-")
 _THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2}([.,])\d{3}(\1\d{3})*((?!\1)[.,]\d*)?")
 

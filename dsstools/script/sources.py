@@ -40,7 +40,9 @@ class Sources:
         found = self.finder.find(typed, folders, extension=extension, unlikely=unlikely)
         if not found:
             places = " or ".join(map(str, dict.fromkeys(folders)))
-            raise InputError(f'there is no file "{typed}" (looked in {places})')
+            cut_short = typed.count("(") > typed.count(")")
+            hint = ". A ) ends (file=...), even in quotes: write [file=...]" if cut_short else ""
+            raise InputError(f'there is no file "{typed}" (looked in {places}){hint}')
         path, as_typed = found
         if not as_typed:
             item = f'{self.finder.label(path)} for "{typed}"'

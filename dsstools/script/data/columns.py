@@ -13,9 +13,13 @@ from typing import NamedTuple
 
 from dsstools.errors import InputError
 from dsstools.io.encoding import lines_of
-from dsstools.io.numbers import EITHER_MARK, decimal_marks, plainly
+from dsstools.io.numbers import EITHER_MARK, MISSING, decimal_marks, plainly
 from dsstools.script.data import cells as c
 
+Rows = list[tuple[int, list[str]]]
+"""The number and the cells of each row."""
+
+_SPOILT = re.compile(r"(?i)#.*|[-+]?inf(inity)?|\d[^-/:\s]*|\w?\d*[.,]\d\S*")
 _TIME_TITLE = re.compile(r"(?i)\W*(h|hr|hours?|t|time\w*|date\w*|index|step|min\w*|sec\w*)\b.*|")
 
 
@@ -73,7 +77,7 @@ class DataTable:
         return Columns([values], header + len(lines)) if (values := _floats(lines)) else None
 
     @cached_property
-    def _rows(self) -> tuple[list[tuple[int, list[str]]], str]:
+    def _rows(self) -> tuple[Rows, str]:
         """The number and cells of each row that is not blank, and what is unusual in the cut."""
         texts = {k: text for k, line in enumerate(self._lines, 1) if (text := c.content(line))}
         if not texts:
@@ -85,9 +89,7 @@ class DataTable:
             raise self._refuse(next(k for k in texts if texts[k] == first), str(error)) from None
         return [(k, cut(text)) for k, text in texts.items()], unusual
 
-    def _across(
-        self, rows: list[tuple[int, list[str]]], wanted: Wanted, count: int | None
-    ) -> list[tuple[int, list[str]]]:
+    def _across(self, rows: Rows, wanted: Wanted, count: int | None) -> Rows:
         """A last row that holds the whole shape, turned into a column."""
         number, cells = rows[-1]
         cells = [cell for cell in cells if cell]
@@ -97,9 +99,7 @@ class DataTable:
             return [(number, [cell]) for cell in cells]
         return []
 
-    def _columns(
-        self, rows: list[tuple[int, list[str]]], wanted: Wanted, found: Columns
-    ) -> Sequence[int]:
+    def _columns(self, rows: Rows, wanted: Wanted, found: Columns) -> Sequence[int]:
         """The wanted columns, or those after them where the file starts with dates."""
         some = [cells for _, cells in rows[:: len(rows) // 50 + 1]]
         some = [cells for cells in some if any(map(c.is_number, cells))] or some
@@ -141,7 +141,7 @@ class DataTable:
                 "marks. Save the file with decimal points, or give every column a title",
             )
 
-    def _counts_time(self, rows: list[tuple[int, list[str]]], column: int, found: Columns) -> bool:
+    def _counts_time(self, rows: Rows, column: int, found: Columns) -> bool:
         """Whether a column is surely the time. One that only seems so is left, with a doubt."""
         cells = [row[column] for _, row in rows[:30] if len(row) > column + 1]
         numbers = [float(cell) for cell in cells if re.fullmatch(r"\d+(\.\d+)?", cell)]
@@ -158,36 +158,14 @@ class DataTable:
 
     def _body(
         self,
-        rows: list[tuple[int, list[str]]],
+        rows: Rows,
         columns: Sequence[int],
         header: bool,
         count: int | None,
         found: Columns,
-    ) -> list[tuple[int, list[str]]]:
+    ) -> Rows:
         """The rows of numbers, without titles, repeated headers and what follows them."""
-        middle = rows[len(rows) // 3 :][:: len(rows) // 6 + 1]
-        usual_words = min(sum(map(c.is_word, cells[:20])) for _, cells in middle)
-
-        def own(cells: list[str]) -> list[str | None]:
-            return [cells[column] if column < len(cells) else None for column in columns]
-
-        def has_numbers(cells: list[str]) -> bool:
-            return all(x is not None and not (c.is_word(x) or c.is_stamp(x)) for x in own(cells))
-
-        def is_text(cells: list[str]) -> bool:
-            return not has_numbers(cells) or sum(map(c.is_word, cells[:20])) > usual_words
-
-        start = next((k for k, (_, cells) in enumerate(rows) if not is_text(cells)), None)
-        if start is None:
-            return rows  # Reading them names the first that is not a number.
-        before = rows[start - 1][1]
-        if start and count and has_numbers(before) and all(own(before)):
-            start -= len(rows) - start != count  # A remark after a number does not make a title.
-        end = len(rows)
-        while end - start > 1 and (is_text(cells := rows[end - 1][1]) or not any(own(cells))):
-            if c.is_number(cells[0]) and has_numbers(cells) and all(own(cells)):
-                break
-            end -= 1
+        start, end = _extent(rows, columns, count)
         titles = [cells for _, cells in rows[:start][-3:]]
         body = [row for row in rows[start:end] if row[1] not in titles][:count] or rows[start:end]
         short = count is None or len(body) < count
@@ -211,9 +189,7 @@ class DataTable:
             )
         return body
 
-    def _numbers(
-        self, rows: list[tuple[int, list[str]]], column: int, found: Columns
-    ) -> "array[float]":
+    def _numbers(self, rows: Rows, column: int, found: Columns) -> "array[float]":
         cells = [row[column] if column < len(row) else "" for _, row in rows]
         if values := _floats(cells):
             return values
@@ -245,6 +221,39 @@ class DataTable:
 
     def _refuse(self, row: int, problem: str) -> InputError:
         return InputError(f"{self.name}, row {row}: {problem}")
+
+
+def _extent(rows: Rows, columns: Sequence[int], count: int | None) -> tuple[int, int]:
+    """Where the values start and end. A spoilt value is one of them, and will be refused."""
+    middle = rows[len(rows) // 3 :][:: len(rows) // 6 + 1]
+    usual_words = min(sum(map(c.is_word, cells[:20])) for _, cells in middle)
+
+    def own(cells: list[str]) -> list[str]:
+        return [cells[column] for column in columns if column < len(cells)]
+
+    def has_numbers(cells: list[str]) -> bool:
+        return sum(map(c.is_number, own(cells))) == len(columns)
+
+    def is_text(cells: list[str]) -> bool:
+        if has_numbers(cells):
+            return sum(map(c.is_word, cells[:20])) > usual_words
+        if len(own(cells)) < len(columns):
+            return True
+        if columns[-1] and not c.is_word(cells[0]):  # Its time says that it holds a value.
+            return not cells[0]
+        return not all(x.lower() in MISSING or _SPOILT.fullmatch(x) for x in own(cells))
+
+    start = next((k for k, (_, cells) in enumerate(rows) if not is_text(cells)), None)
+    if start is None:
+        return 0, len(rows)
+    if start and count and has_numbers(rows[start - 1][1]):
+        start -= len(rows) - start != count  # A remark after a number does not make a title.
+    end = len(rows)
+    while end - start > 1 and (is_text(cells := rows[end - 1][1]) or not any(own(cells))):
+        if c.is_number(cells[0]) and has_numbers(cells):
+            break
+        end -= 1
+    return start, end
 
 
 def _floats(texts: list[str]) -> "array[float] | None":

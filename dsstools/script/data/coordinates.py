@@ -6,7 +6,7 @@ from functools import partial
 
 from dsstools.errors import WarningLog
 from dsstools.io.encoding import lines_of, lower_accents
-from dsstools.io.numbers import MISSING, decimal_marks, plainly
+from dsstools.io.numbers import decimal_marks, plainly
 from dsstools.script.data import cells as c
 from dsstools.script.syntax import Parameter
 
@@ -49,7 +49,7 @@ def clean_coordinates(name: str, text: str, log: WarningLog) -> str:
                 raise ValueError
             clean.append(f"{Parameter('', cells[0])} {x!r} {y!r}")
         except ValueError:
-            if clean or (len(cells) > 2 and {cell.lower() for cell in cells[1:3]} & MISSING):
+            if clean or (len(cells) > 2 and not all(map(c.is_word, cells[1:3]))):  # Not a title.
                 log.add(*LEFT_OUT, f"{name}, row {number}")
     if not clean:
         log.add(*LEFT_OUT, f"{name}, which has no row with a bus, x and y")
