@@ -4,6 +4,7 @@ import re
 from collections.abc import Iterator, Sequence
 
 from dsstools.errors import WarningLog
+from dsstools.script.data.cells import as_engine
 from dsstools.script.formula import evaluate
 from dsstools.script.recipe import Command
 from dsstools.script.syntax import split
@@ -62,7 +63,7 @@ def _misfits(kind: str, definition: str) -> Iterator[str]:
             return  # The phases may come from a value with no name, or from another object.
         elif name[1:] == "matrix" and "@" not in value and 0 < phases < 1e3:
             has_matrix, order = True, round(phases)
-            rows = [len(split(row)) for row in value.split("|") if row.strip()]
+            rows = [sum(map(bool, as_engine(row))) for row in value.split("|") if row.strip()]
             if len(rows) > order:
                 row = _ORDINALS[order] if order < len(_ORDINALS) else "last"
                 lost = f"the {row} row is" if len(rows) == order + 1 else "the rest are"

@@ -92,6 +92,8 @@ def test_each_coordinate_case_places_the_buses_that_it_gives(case, more):
         (rows("2024 01 01 {k},{v}"), 2),
         (rows("1/1/2024 {k},{v},9"), 2),
         (rows("Hour {k},{v}"), 2),
+        (rows("1 1 {k},{v}"), 2),
+        (rows("45292.0{k},{v}"), None),
         (rows("1 Jan 2024 {k}:00 AM,{v}"), 2),
         (rows("2024-01-01 0{k}:00 {v}"), 2),
         (rows("2024-01-01 0{k}:00\t{v}", COMMAS), 2),
@@ -129,6 +131,9 @@ def test_numbers_are_read_as_their_country_writes_them(text, values):
         (rows("{k},{v}", COMMAS), 2, "both separators and decimal marks"),
         (rows("2024-01-01 0{k}:00,{v},9"), 3, "row 1: column 3 is ambiguous"),
         (rows("2024-01-01 0{k}:00,{v},9"), None, "holds a date or time"),
+        (rows("{v},", COMMAS), None, "both separators and decimal marks"),
+        (rows("{v}", COMMAS), 2, "there is no column 2"),
+        ("1,95\n2,120\n3,80\n4,1050\n", None, '"1,95" is ambiguous'),
         (rows("{k},{v}"), 3, r"row \d: there is no column 3"),
         ("0.35\n\n1.05\n1\n", None, "row 2: there is no number here"),
         ("half\n0.5\n1.05\n1\n", None, "row 1: there is no number here"),
@@ -190,6 +195,10 @@ def test_whole_numbers_stay_two_columns_if_a_later_line_takes_the_second(tmp_pat
         tmp_path, lines, {"a.csv": "1,35\n0,52"}, "loadshape.s.mult", "loadshape.s.qmult"
     )
     assert found == ([1, 0], [35, 52], [])
+
+
+def test_decimal_commas_are_seen_among_thousands_of_zeros():
+    assert list(read("0\n0\n0,5\n1\n" + "0\n" * 8756).values[0]) == [0, 0, 0.5, 1]
 
 
 def test_a_column_that_only_seems_to_be_the_time_is_taken_with_a_warning():

@@ -9,6 +9,7 @@ import math
 import re
 from collections.abc import Callable, Collection, Sequence
 from functools import partial
+from itertools import islice
 
 from dsstools.io.numbers import MISSING, number, plainly
 from dsstools.script.formula import evaluate
@@ -31,6 +32,11 @@ _COMMENT = re.compile(r"(?<!#)\b(?:!|//)|(?:^|\W)(?:!|//)|^\s*#(?![A-Z/0]+[!?]?(
 _PAIR = re.compile(r"(?i)[-+−]?(\d+|\d{1,3}(?:\.\d{3})+),(\d+)(?:e[-+]?\d+)?")
 _GROUPED = re.compile(r"[-+−]?\d{1,3}(?:([ ,])\d{3}(?:\1\d{3})*)?(?:(?!\1)[.,]\d+)?")
 _NO_BREAK = re.compile(r"(?<=\d)[\xa0\u2009\u202f](?=\d{3}\b)")
+
+BOTH_ROLES = (
+    '"{}" is ambiguous: commas seem to be both separators and decimal marks. Save the file with '
+    "decimal points"
+)
 
 
 class Ambiguous(ValueError):
@@ -106,7 +112,10 @@ def at_blanks(row: str) -> list[str]:
 
 def sample_of(rows: Sequence[str]) -> list[str]:
     """Some rows from all over a file, without those that look like titles."""
-    some = [row for row in rows[:: len(rows) // 200 + 1] if re.search(r"\d", row)] or rows[-1:]
+    some = list(rows[:: len(rows) // 200 + 1])
+    if len(some) < len(rows):  # Even steps may meet only the nights of a solar shape, all 0.
+        some += islice((row for row in rows if "," in row), 10)
+    some = [row for row in some if re.search(r"\d", row)] or some[-1:]
     wordless = [row for row in some if not re.search(r"[^\W\d]{3}", row)]
     return list(wordless if 4 * len(wordless) >= len(some) else some[len(some) // 3 :])
 
@@ -169,6 +178,8 @@ def _is_label(cell: str) -> bool:
     words = cell.split()
     if len(words) < 2 or (is_number(words[-1]) and "." in words[-1]):
         return False
+    if all(map(str.isdigit, words)):  # Such as a month, a day and an hour.
+        return not is_number(cell)
     return is_stamp(cell) or not (is_number(words[0]) or _QUOTING.search(cell))
 
 
@@ -195,13 +206,20 @@ def _commas_in_numbers(
 ) -> Cut | None:
     """The cut that leaves commas and blanks inside numbers, if that is where they are."""
     lone = [_GROUPED.fullmatch(row.strip()) for row in sample]
-    if last == 0 and all(lone) and len({bool(found and found[1]) for found in lone}) > 1:
+    marks = {found[1] for found in lone if found and found[1]}
+    if last == 0 and all(lone) and any(m not in row.strip() for m in marks for row in sample):
         return lambda row: [row.strip().strip('"')]  # Only some reach a thousand.
+    padded = [_PAIR.fullmatch(row.strip()[:-1]) for row in sample if row.rstrip().endswith(",")]
+    halves = [found.groups() for found in padded if found]
+    if last == 0 and halves and look_decimal(halves):
+        raise Ambiguous(BOTH_ROLES.format(",".join(halves[0])))
     table = [row.split() for row in sample]
     with_comma = [word for row in sample for word in at_blanks(row) if "," in word]
     pairs = [found.groups() for word in with_comma if (found := _PAIR.fullmatch(word))]
-    if 4 * len(pairs) <= 3 * len(with_comma) or last >= max(map(len, table)):
+    if 4 * len(pairs) <= 3 * len(with_comma):
         return None
+    if last >= max(map(len, table)):  # No number but a fraction starts with a 0.
+        return at_blanks if any(re.match(r"0\d", after) for _, after in pairs) else None
     beside_numbers = any(sum(map(is_number, row)) > 1 for row in table)
     some_are_whole = any(all("," not in w for w in row) and is_number(row[-1]) for row in table)
     if beside_numbers or some_are_whole or look_decimal(pairs) or '"' in sample[0]:

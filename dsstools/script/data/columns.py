@@ -109,16 +109,14 @@ class DataTable:
         if columns[-1] >= width:
             row = self._lines[number - 1].strip()[:60]
             raise self._refuse(number, f'there is no column {columns[-1] + 1} in "{row}"')
-        last = max(self._asked)
-        halves = [cells[last:] for cells in some if len(cells) == last + 2]
-        whole = [pair for pair in halves if pair[0].isdigit() and pair[1].isdigit()]
-        if last and 2 * len(whole) > len(some) and not self._rows[1] and c.look_decimal(whole):
-            self._require_no_split_numbers(rows[0][1], width, number, whole[0])
+        self._require_no_split_numbers(rows)
         if wanted.starts_with_axis:
             return columns
         dates = next((k for k, cell in enumerate(usual) if not c.is_stamp(cell)), width)
-        if not wanted.chosen and self._asked == set(columns) and width > dates + len(columns):
-            dates += self._counts_time(rows, dates, found)
+        follows_date = wanted.chosen and 0 < dates == columns[0]
+        alone = self._asked == set(columns) and width > dates + len(columns)
+        if alone and (follows_date or not wanted.chosen):
+            dates += self._counts_time(rows, dates, found, chosen=wanted.chosen)
         if not columns[0] < dates < width:
             return columns
         if width - dates != len(columns):
@@ -130,31 +128,36 @@ class DataTable:
         found.repairs.append(f"dates or hours before column {dates + 1}")
         return range(dates, width)
 
-    def _require_no_split_numbers(
-        self, header: list[str], width: int, number: int, pair: list[str]
-    ) -> None:
-        titled = len(header) >= width and all(map(c.is_word, header[1:width]))
-        if not titled and ",".join(pair) in "\n".join(self._lines):
-            raise self._refuse(
-                number,
-                f'"{",".join(pair)}" is ambiguous: commas seem to be both separators and decimal '
-                "marks. Save the file with decimal points, or give every column a title",
-            )
+    def _require_no_split_numbers(self, rows: Rows) -> None:
+        """Refuse `1,0,35`, where the last wanted cell and the one after it are one number."""
+        last = max(self._asked)
+        longer = [(k, cells[last:]) for k, cells in rows[:2000] if len(cells) == last + 2]
+        whole = [(k, pair) for k, pair in longer if pair[0].isdigit() and pair[1].isdigit()]
+        if not last or 2 * len(whole) <= len(longer) or not c.look_decimal([p for _, p in whole]):
+            return
+        number, joined = whole[0][0], ",".join(whole[0][1])
+        titled = longer[0][0] < number and all(map(c.is_word, longer[0][1]))
+        if not titled and joined in self._lines[number - 1]:
+            raise self._refuse(number, f"{c.BOTH_ROLES.format(joined)}, or title every column")
 
-    def _counts_time(self, rows: Rows, column: int, found: Columns) -> bool:
+    def _counts_time(self, rows: Rows, column: int, found: Columns, *, chosen: bool) -> bool:
         """Whether a column is surely the time. One that only seems so is left, with a doubt."""
-        cells = [row[column] for _, row in rows[:30] if len(row) > column + 1]
+        cells = [row[column] for _, row in rows[:20] if len(row) > column + 1]
         numbers = [float(cell) for cell in cells if re.fullmatch(r"\d+(\.\d+)?", cell)]
-        steps = [after - before for before, after in pairwise(numbers[:20])]
-        if len(steps) < 2 or steps[0] <= 0 or max(steps) - min(steps) > 0.01 * steps[0]:
+        steps = [after - before for before, after in pairwise(numbers)]
+        if len(steps) < 2 or min(steps) <= 0:
             return False
-        titles = [cell for cell in cells if not c.is_number(cell)]
-        counts = numbers[0] in (0, 1) and steps[0] == 1
-        if _TIME_TITLE.fullmatch(titles[-1]) if titles else column or (counts and self._rows[1]):
-            return True
-        if counts or numbers[0] > 30_000:  # Spreadsheets count days from 1900.
-            found.doubt = f"column 1 of {self.name}"
-        return False
+        counts = numbers[0] in (0, 1) and set(steps) == {1}
+        if chosen:
+            surely = False
+        elif titles := [cell for cell in cells if not c.is_number(cell)]:
+            surely = bool(_TIME_TITLE.fullmatch(titles[-1]))
+        else:  # Spreadsheets count days from 1900.
+            is_date = 30_000 < numbers[0] < 80_000 and max(steps) <= 1
+            surely = is_date or (counts and bool(column or self._rows[1]))
+        if counts and not surely:
+            found.doubt = f"column {column + 1} of {self.name}"
+        return surely
 
     def _body(
         self,

@@ -12,8 +12,8 @@ from dsstools.script.sources import Sources
 
 _DOUBTED = (
     "data-doubted",
-    "took the values from {}, as OpenDSS does, though it seems to count the time: choose the "
-    "column with (file=... column=2)",
+    "took the values from {}, as OpenDSS does, though it seems to count the time: choose "
+    "another with (file=... column=...)",
 )
 
 
