@@ -49,6 +49,7 @@ def main() -> None:
         "profile": pixels(plot.profile(ieee123), 90),
         "tangent": pixels(plot.tangent(ieee13, inject="671.1", observe="675,634"), 90),
         "hosting-map": pixels(plot.hosting(ckt5), 90),
+        "hosting-utility": pixels(plot.hosting(ieee123, utility=True), 90),
     }
     IMAGES.mkdir(exist_ok=True)
     rows = []

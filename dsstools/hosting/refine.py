@@ -70,7 +70,8 @@ def _rivals(study: Study, screened: NDArray, least: Reals) -> Flags:
 
     Among those that meet the same limit, the load flow keeps the screen's order very nearly. So
     these are the next few, the first for each other limit that is within the margin, and the
-    extremes of load, where a limit may bind that the tangents do not see.
+    extremes of load, where a limit may bind that the tangents do not see. An allowance is so small
+    that a load's jump can decide it, so there the order is not trusted.
     """
     wanted = _lowest(screened["kw"], _FEW)
     by_edge = np.lexsort((screened["kw"], screened["edge"]), axis=0)
@@ -79,6 +80,9 @@ def _rivals(study: Study, screened: NDArray, least: Reals) -> Flags:
     np.put_along_axis(first, by_edge, np.diff(edge, axis=0, prepend=-2) != 0, axis=0)
     wanted |= first & (_MARGIN * screened["kw"] < least)
     wanted[study.loadings.extremes()] = True
+    for k, criterion in enumerate(study.criteria):
+        own = screened[:, k]
+        wanted[:, k] |= criterion.broken[own["edge"] // 2] & (own["kw"] < 1.1 * least[k])
     return wanted
 
 

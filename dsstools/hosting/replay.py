@@ -69,13 +69,14 @@ def replay_sample(
 
 def _sample(study: Study, found: list[pd.DataFrame], count: int, seed: int) -> pd.DataFrame:
     """Answers that are crossings, taken from each criterion in turn."""
+    solved_by_us = any(text.code == "own-solution" for text in study.loadings.feeder.warnings)
     random, parts = np.random.default_rng(seed), []
     for k, (criterion, own) in enumerate(zip(study.criteria, found, strict=True)):
         own = own.reset_index(drop=True).assign(k=k, regulators=criterion.regulators)
         usable = own["element"] != "-"
         if criterion.regulators != "control":
             usable &= own["kw"] > 0
-        elif study.frozen or study.addition.curve:
+        elif study.frozen or study.addition.curve or solved_by_us:
             continue
         chosen = own[usable].reset_index(names="place")
         parts.append(chosen.assign(turn=random.permutation(len(chosen))))

@@ -55,7 +55,7 @@ class Hosting(TableResult):
         ]
         if self.replay is not None:
             count = f"{self.replay['confirmed'].sum()} of {len(self.replay)}"
-            parts.append(f"OpenDSS confirms {count} sampled answers to 0.1 %.")
+            parts.append(f"Within 0.1 %, OpenDSS confirms {count} sampled answers.")
         return " ".join(parts)
 
     @property

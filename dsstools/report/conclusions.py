@@ -74,7 +74,8 @@ def _voltages(condition: Condition) -> Conclusion:
     broken, near = room[room < 0], room[(room >= 0) & (room < NEAR_PU)]
     if len(near):
         detail += f" {_count(len(near), 'other voltage' if len(broken) else 'voltage')} within "
-        detail += f"{NEAR_PU} pu of a limit: {near.index[0]} has {near.iloc[0]:.5f} pu to spare."
+        spare = f"has {near.iloc[0]:.5f} pu to spare" if near.iloc[0] > 1e-5 else "is right on it"
+        detail += f"{NEAR_PU} pu of a limit: {near.index[0]} {spare}."
     if len(broken):
         return Conclusion(f"{_count(len(broken), 'voltage')} outside {band}.", detail, True)
     just = ", but only just" * bool(len(near))

@@ -13,7 +13,7 @@ from dsstools.feeder.feeder import Feeder
 from dsstools.feeder.tree import grow_tree
 from dsstools.hosting.api import hosting_capacity
 from dsstools.hosting.result import Hosting
-from dsstools.model.algebra import Indices, Reals
+from dsstools.model.algebra import GROUND, Indices, Reals
 from dsstools.report import canvas, scale, style
 from dsstools.report.matrix import choose_voltages, short_name
 from dsstools.report.positions import place_buses
@@ -107,6 +107,8 @@ def hosting(feeder: Feeder, result: Hosting | None = None, **options: Any) -> Fi
         if (marked := buses[capacity_kw == kw]).size:
             size = min(look["markersize"], 60 / np.sqrt(marked.size))
             keys.append(canvas.mark(panels, placed, marked, label, look | {"markersize": size}))
+    if (limiting := _limiting_bus(feeder, result)).size:
+        keys.append(canvas.mark(panels, placed, limiting, "The commonest limit", canvas.RING))
     canvas.add_key(panels, keys)
     footnote = (
         f"Secondary buses without coordinates ({hidden:,}) are left out."
@@ -118,6 +120,18 @@ def hosting(feeder: Feeder, result: Hosting | None = None, **options: Any) -> Fi
     notes = [*(near or [result.commonest_limit]), result.terms]
     style.add_title(figure, title, *(note.replace("$", r"\$") for note in notes), footnote)
     return figure
+
+
+def _limiting_bus(feeder: Feeder, result: Hosting) -> Indices:
+    """Where the node or element is that binds most often, if it binds at more than one place."""
+    network, elements = feeder.network, result.table["element"]
+    counts = elements[elements != "-"].value_counts()
+    if counts.empty or counts.iloc[0] == 1:
+        return np.zeros(0, int)
+    name, each = counts.index[0], network.elements.conductors
+    wired = each.node[(network.elements.names == name)[each.element] & (each.node != GROUND)]
+    own = np.flatnonzero(network.nodes.labels == ".".join(name.split(".")[:2]))
+    return network.nodes.bus[np.r_[wired, own][:1]]
 
 
 def _by_bus(feeder: Feeder, result: Hosting) -> tuple[Indices, Reals]:
