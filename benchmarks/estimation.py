@@ -1,5 +1,6 @@
 """Section V-A of Xu et al. on the single-phase IEEE 123, and the estimator's speed."""
 
+import tracemalloc
 import warnings
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
@@ -14,6 +15,7 @@ from dsstools.errors import FeederWarning
 from dsstools.estimation.estimator import Estimator, estimate
 from dsstools.estimation.result import Estimate
 from dsstools.simulation.simulator import Simulator, simulate_readings
+from tests.estimation.radial import BASE_KV, Radial
 
 # The open switches of Table I.
 CONFIGURATIONS = [
@@ -140,9 +142,22 @@ def speed() -> None:
     print_table(title, ["Readings", *MODELS, "branchflow, ms per reading"], rows)
 
 
+def size() -> None:
+    rows = []
+    for buses in (1000, 10_000):
+        feeder = Radial(buses, reach=buses // 20)
+        job = partial(estimate, feeder.readings(20), feeder.lines(), source=0, base_kv=BASE_KV)
+        seconds = best_time(job, 3)
+        tracemalloc.start()
+        job()
+        rows.append((buses, seconds, tracemalloc.get_traced_memory()[1] / 1e6))
+        tracemalloc.stop()
+    print_table("20 readings, with no matrix asked for", ["Buses", "Seconds", "Peak, MB"], rows)
+
+
 def main() -> None:
     warnings.simplefilter("ignore", FeederWarning)
-    for study in (topologies, accuracy, wrong_ratios, tracking, speed):
+    for study in (topologies, accuracy, wrong_ratios, tracking, speed, size):
         study()
 
 

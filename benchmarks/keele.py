@@ -55,7 +55,13 @@ def faults(feeder: dsstools.Feeder, readings: pd.DataFrame) -> set[str]:
     """Print the faulty meters, and give their labels."""
     meters = dsstools.estimate_state(feeder, readings).meters
     faulty = meters[meters["status"] != "ok"]
-    rows = [[status, ", ".join(group.index)] for status, group in faulty.groupby("status")]
+    parts = faulty.index.str.replace(r"\.\d\.\d$", " V", regex=True).str.replace(
+        r"\.\d$", " I", regex=True
+    )
+    names = pd.Series([name if " " in name else f"{name} P, Q" for name in parts], faulty.index)
+    rows = [
+        [status, "; ".join(group.unique())] for status, group in names.groupby(faulty["status"])
+    ]
     print_table("Keele: the meters that are named", ["Fault", "Meters"], rows)
     return set(faulty.index)
 
@@ -123,9 +129,10 @@ def main() -> None:
     warnings.simplefilter("ignore", dsstools.FeederWarning)
     folder = Path(named)
     feeder = dsstools.load(folder / "model/master_dsse.dss")
-    faulty = faults(feeder, read_day(folder, feeder, every=20))
-    taps(folder, feeder, read_day(folder, feeder, every=60))
-    left_out(feeder, read_day(folder, feeder, every=240), faulty)
+    readings = read_day(folder, feeder, every=60)
+    faulty = faults(feeder, readings)
+    taps(folder, feeder, readings.drop(columns="i_a"))
+    left_out(feeder, read_day(folder, feeder, every=240).drop(columns="i_a"), faulty)
 
 
 if __name__ == "__main__":

@@ -67,11 +67,11 @@ def household_days(days: int, loads: int) -> np.ndarray:
 
 def model_free() -> list[list[object]]:
     feeder, rows = dsstools.load(MASTERS["LVTestCase"]), []
-    kw = household_days(28, len(feeder.devices))
+    kw = household_days(14, len(feeder.devices))
     mean = dsstools.update(feeder, load_scale=kw.mean())
     exact = dsstools.sensitivities(mean, of="vm", wrt="p", inject="loads", observe="loads")
     week = [(0, 7 * DAY), (0.002, 7 * DAY)]
-    cases = {0.0: [week[0], *((0.002, days * DAY) for days in (2, 7, 28))], 0.01: week}
+    cases = {0.0: [week[0], *((0.002, days * DAY) for days in (2, 7, 14))], 0.01: week}
     for source, runs in cases.items():
         steps = runs[-1][1]
         readings, _ = MeteredCircuit(MASTERS["LVTestCase"]).play(

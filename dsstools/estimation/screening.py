@@ -17,7 +17,7 @@ _FAULTS = {
     "scaled": "the readings are far out of scale, as with W for kW",
     "reversed": "the power seems to have the wrong sign (injection is positive, a load negative)",
     "wrong phase": "the voltage fits another phase better",
-    "no device": "the meter reads power where the model has no load or DER",
+    "no device": "the model has no load or DER there (for a flow, name the line as `element`)",
     "misfit": "the readings disagree with the other meters and the model",
 }
 _SHORTEST_RUN = 5

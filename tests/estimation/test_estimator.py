@@ -1,3 +1,5 @@
+import tracemalloc
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -241,3 +243,32 @@ def test_a_saved_estimate_opens_whole(tmp_path):
     for name in ("lines", "candidates", "dvm_dp", "dvm_dq", "R", "X"):
         pd.testing.assert_frame_equal(getattr(opened, name), getattr(found, name))
     assert repr(opened) == repr(found)
+
+
+def test_readings_of_single_phases_are_refused_and_totals_are_not():
+    feeder = Radial()
+    readings = feeder.readings()
+    with pytest.raises(InputError, match="row 1: this reading is of one phase"):
+        estimate(readings.assign(phase="a"), feeder.lines(), **FEEDER)
+    with pytest.raises(InputError, match="of one phase"):
+        Estimator(feeder.lines(), **FEEDER).update(readings[readings["time"] == 0].assign(phase=2))
+    assert estimate(readings.assign(phase="ABC"), feeder.lines(), **FEEDER).readings_used == 20
+
+
+def test_a_negative_impedance_is_not_identified():
+    feeder = Radial()
+    feeder.ohm[11] *= -1
+    found = estimate(feeder.readings(), feeder.lines(), **FEEDER)
+    assert found.lines.at["l11", "status"] == "negative"
+    assert np.isnan([found.lines.at["l11", "r_ohm"], found.dvm_dp.at["11", "11"]]).all()
+    assert found.dvm_dp.isna().to_numpy().sum() == 1
+
+
+def test_no_dense_matrix_is_formed_until_it_is_used():
+    feeder = Radial(1500, reach=300)
+    readings, lines = feeder.readings(3), feeder.lines()
+    tracemalloc.start()
+    found = estimate(readings, lines, **FEEDER)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < found.dvm_dp.to_numpy().nbytes / 2

@@ -21,7 +21,9 @@ class MeteredCircuit:
         if not controls and dss.RegControls.Count():
             dss.Text.Command("batchedit regcontrol..* enabled=no")
         self.loads = {each.Name(): complex(each.kW(), each.kvar()) for each in dss.Loads}
-        self.source_pu = dss.Vsources.PU()
+        self.source_pu, self._nodes = dss.Vsources.PU(), dss.Circuit.AllNodeNames()
+        names = map(str.lower, dss.Circuit.AllElementNames())
+        self._devices = [name for name in names if name.partition(".")[0] in _DEVICES]
 
     def play(
         self,
@@ -88,8 +90,9 @@ class MeteredCircuit:
         circuit = self.dss.Circuit
         volts = np.array(circuit.AllBusVolts()).view(complex)
         pu = np.array(circuit.AllBusMagPu()) * np.exp(1j * np.angle(volts))
-        names = circuit.AllNodeNames()
-        self.volts, self.pu = (dict(zip(names, each, strict=True)) for each in (volts, pu))
+        self.volts, self.pu = (
+            dict(zip(self._nodes, each.tolist(), strict=True)) for each in (volts, pu)
+        )
 
     def _conductors(self, name, terminal=1):
         self.dss.Circuit.SetActiveElement(name)
@@ -110,9 +113,6 @@ class MeteredCircuit:
                 )
 
     def _bus_rows(self):
-        if not hasattr(self, "_devices"):
-            names = map(str.lower, self.dss.Circuit.AllElementNames())
-            self._devices = [name for name in names if name.partition(".")[0] in _DEVICES]
         drawn = {}
         for name in self._devices:
             for bus, phase, kva, _ in self._conductors(name):

@@ -51,7 +51,9 @@ def estimate_model_free(
         design = Design.of(screening.values, places, buses == source, flows)
         slopes = design.fit()
         errors, moved, drift = design.held_out(source_known=True)
-    _find_faults(screening, design, slopes)
+    if (spoilt := _find_faults(screening, design, slopes)).any():  # They are not reciprocal.
+        design = replace(design, unclear=design.unclear | spoilt[design.meter])
+        slopes = design.fit()
 
     columns = np.flatnonzero(~np.isnan(readings.values[..., POWERS]).all(axis=(0, 2)))
     columns = columns[(buses != source)[columns] & ~flows[columns]]
@@ -60,7 +62,7 @@ def estimate_model_free(
         pd.Index(labels[design.rows], dtype=str, name="node"),
         pd.Index(labels[columns], dtype=str),
     )
-    every = _matrices(design, slopes, screening)
+    every = _matrices(design, slopes)
     matrices = {name: pd.DataFrame(matrix[columns].T, *axes) for name, matrix in every.items()}
     error, movement = (float(rms(each.ravel())) for each in (errors, moved))
 
@@ -118,7 +120,7 @@ def _unmoved_bus(design: Design, slopes: Slopes, buses: np.ndarray) -> str | Non
     return by_bus.idxmin() if by_bus.min() < min(2, np.median(sizes**2) / 2) else None
 
 
-def _find_faults(screening: Screening, design: Design, slopes: Slopes) -> None:
+def _find_faults(screening: Screening, design: Design, slopes: Slopes) -> Flags:
     """Injection raises a meter's own voltage, and about as much as it does its neighbours'.
 
     A power with the wrong sign or scale spoils only its own column, so it stays in the fit.
@@ -135,18 +137,18 @@ def _find_faults(screening: Screening, design: Design, slopes: Slopes) -> None:
             "Injection is positive: a load has negative p_kw and q_kvar."
         )
     if not up.any():
-        return
+        return np.zeros(len(row), bool)
     size = rms(design.x[:, own])
     ratio, larger = np.abs(value) / np.median(value[up]), size / np.median(size)
     scaled = ((ratio < 0.01) & (larger > 200)) | (up & (ratio > 200) & (larger < 0.01))
     for fault, found in (("scaled", scaled), ("reversed", down)):
         screening.leave_out(fault, np.isin(np.arange(len(row)), meter[found])[:, None] & POWERS)
+    return np.isin(np.arange(len(row)), meter[scaled | down])
 
 
-def _matrices(design: Design, slopes: Slopes, screening: Screening) -> dict[str, Reals]:
+def _matrices(design: Design, slopes: Slopes) -> dict[str, Reals]:
     """Each as meters × rows."""
-    spoilt = np.isin(screening.fault[design.meter, design.quantity], ("scaled", "reversed"))
-    own = design.meter == np.arange(len(screening.labels))[:, None]
+    own = design.meter == np.arange(len(design.tied))[:, None]
     p, q = (1.0 * (own & (design.quantity == quantity)) for quantity in (P, Q))
     weights = {
         "dvm_dp": p * ~design.tied[:, None],
@@ -155,7 +157,7 @@ def _matrices(design: Design, slopes: Slopes, screening: Screening) -> dict[str,
     }
     matrices = {}
     for name, weight in weights.items():
-        known = weight.any(axis=1) & ~weight[:, design.unclear | spoilt].any(axis=1)
+        known = weight.any(axis=1) & ~weight[:, design.unclear].any(axis=1)
         found = slopes.combined(weight)
         for title, matrix in ((name, found.values), (f"{name}_stderr", found.errors)):
             matrices[title] = np.where(known[:, None], matrix, np.nan)
@@ -170,8 +172,8 @@ def _cautions(
     matrices: dict[str, pd.DataFrame],
 ) -> list[WarningText]:
     labels = readings.labels
-    still = np.setdiff1d(columns, design.meter)
-    still = still[(screening.fault[still][:, POWERS] == "").all(axis=1)]
+    sound = columns[(screening.fault[columns][:, POWERS] == "").all(axis=1)]
+    still = np.setdiff1d(sound, design.meter)
     no_vars = np.isnan(design.kvar_per_kw)
     slopes, errors = matrices["dvm_dp"], matrices["dvm_dp_stderr"]
     vague = slopes.columns[errors.max() > 0.25 * slopes.abs().max()]
@@ -188,7 +190,7 @@ def _cautions(
             "with no q_kvar, P cannot be told from its Q, so only dvm_dp_pf is known",
         ),
         (
-            labels[np.unique(design.meter[design.unclear])],
+            labels[np.intersect1d(design.meter[design.unclear], sound)],
             "loads-alike",
             "these powers move too much like others to be told apart, so their columns are NaN",
         ),

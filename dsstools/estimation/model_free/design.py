@@ -6,13 +6,8 @@ import numpy as np
 import pandas as pd
 
 from dsstools.errors import InputError
-from dsstools.estimation.model_free.regression import (
-    Slopes,
-    distinct,
-    filled,
-    fit_slopes,
-    with_reciprocity,
-)
+from dsstools.estimation.model_free.reciprocity import PhaseGroup, with_reciprocity
+from dsstools.estimation.model_free.regression import Slopes, distinct, filled, fit_slopes
 from dsstools.estimation.readings import VM, P, Place, Q
 from dsstools.model.algebra import Flags, Indices, Reals
 
@@ -84,13 +79,14 @@ class Design:
     def fit(self, steps: slice = slice(None)) -> Slopes:
         """The slopes that these steps give."""
         slopes = fit_slopes(self.x[steps], self.voltage[steps], 1 - self.read.mean(axis=0))
-        row = dict(zip(self.rows.tolist(), range(len(self.rows)), strict=True))
-        groups: dict[tuple, list[tuple[int, int]]] = {}
-        for k, (meter, quantity) in enumerate(zip(self.meter, self.quantity, strict=True)):
-            if meter in row and not (self.unclear[k] or self.tied[meter]):
-                groups.setdefault((quantity, self.phases[meter]), []).append((k, row[meter]))
-        pairs = [np.array(group).T for group in groups.values()]
-        return with_reciprocity(slopes, [(one, two) for one, two in pairs])
+        place = np.full((len(self.phases), 4), -1)
+        place[self.meter, self.quantity] = np.where(self.unclear, -1, np.arange(len(self.meter)))
+        place[self.rows, VM] = np.arange(len(self.rows))
+        groups: dict[tuple[int, ...], list[Indices]] = {}
+        for phases, own in zip(self.phases, place[:, [P, Q, VM]], strict=True):
+            if own.min() >= 0:
+                groups.setdefault(phases, []).append(own)
+        return with_reciprocity(slopes, [PhaseGroup(*np.array(k).T) for k in groups.values()])
 
     def held_out(self, *, source_known: bool) -> tuple[Reals, Reals, float]:
         """Fit the earlier steps, and give the later ones' errors and movements, and the drift.

@@ -6,14 +6,13 @@ The source's part s is nearly the same at every meter. So the voltages' departur
 are free of it, and the mean over the meters, which holds it, is fitted by itself.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
-from dsstools.model.algebra import Flags, Indices, Reals
+from dsstools.model.algebra import Flags, Reals
 
 _MEMORIES = (0, 0.5, 0.8, 0.9, 0.95, 0.99, 1)  # how much of s may last from one step to the next
-_ASYMMETRY = 0.03  # of a sensitivity, between two meters on one phase
 _METER_NOISE = 0.03  # of a power: a movement that is smaller may be only its meter's
 
 
@@ -60,36 +59,6 @@ def fit_slopes(x: Reals, voltage: Reals, lost: Reals) -> Slopes:
 
     common, shared, squares = min(map(whitened, _MEMORIES), key=lambda found: found[2])
     return Slopes(apart, inverse, noise, common, shared * squares / (freedom - 1))
-
-
-def with_reciprocity(slopes: Slopes, groups: list[tuple[Indices, Indices]]) -> Slopes:
-    """Sharpen the common part: on one phase, i moves j about as much as j moves i.
-
-    A group has the regressors, and the voltages in the same order, of meters that share a phase.
-    """
-    rows, gaps, variances = [], [], []
-    for regressors, voltages in groups:
-        block, count = np.ix_(regressors, voltages), len(voltages)
-        if count < 3:
-            continue
-        twist = slopes.values[block] - slopes.values[block].T
-        gap = -twist.mean(axis=1)
-        rest = twist + gap[:, None] - gap  # what no common part could explain
-        doubt = (rest**2).sum(axis=1) / (count - 2) + _ASYMMETRY**2 * np.mean(
-            slopes.apart[block] ** 2
-        )
-        row = np.zeros((count, len(slopes.common)))
-        row[:, regressors] = np.eye(count) - 1 / count
-        rows.append(row)
-        gaps.append(gap)
-        variances.append(doubt / count + slopes.apart_variance[block].mean(axis=1) * (count < 6))
-    if not rows:
-        return slopes
-    seen, before = np.vstack(rows), slopes.common_covariance
-    total = seen @ before @ seen.T + np.diag(np.concatenate(variances))
-    gain = before @ seen.T @ np.linalg.pinv(total, hermitian=True)
-    common = slopes.common + gain @ np.concatenate(gaps)
-    return replace(slopes, common=common, common_covariance=before - gain @ seen @ before)
 
 
 def distinct(x: Reals) -> tuple[Reals, Flags]:
