@@ -27,6 +27,8 @@ def injection(equations: Equations, sites: Sites, k: int, *, power: complex) -> 
 
 def set_point(equations: Equations, sites: Sites, k: int, *, power: complex) -> Change:
     """The power asked of a device. The engine says whether a control stands in between."""
+    if sites.labels[k].startswith("injection."):  # A scenario added it, at constant power.
+        return injection(equations, sites, k, power=power)
     branches = equations.network.devices.branches
     base_v = branches.base_v[np.searchsorted(branches.device, sites.index[k])]
     return SetPoint(sites.labels[k], float(base_v), power)

@@ -2,6 +2,7 @@ import pickle
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import dsstools
@@ -71,6 +72,14 @@ def test_another_source_voltage_is_carried_over():
 def test_a_changed_feeder_is_validated():
     changed = dsstools.update(dsstools.load("ieee13-c"), load_scale=0.6, taps={"reg1": 3})
     assert_exact(pickle.loads(pickle.dumps(changed)))
+
+
+@pytest.mark.parametrize("regulators", ["hold", "ideal"])
+def test_a_scenario_with_an_injection_is_validated_and_controlled(regulators):
+    changes = pd.DataFrame({"675": [0.0, 1500.0]})
+    runs = dsstools.scenarios(dsstools.load("ieee13"), p=changes, regulators=regulators)
+    assert_exact(runs.feeder(1), wrt="p,pset", inject="675", sample="all")
+    assert dsstools.control_voltages(runs.feeder(1), vmax=1.04, vmin=0.9).met
 
 
 def test_a_changed_feeder_is_controlled_and_its_script_holds_the_changes():

@@ -45,6 +45,15 @@ class Entries(NamedTuple):
     source_base_v: dict[str, float]
 
 
+class Swept(NamedTuple):
+    """What `run_differences` gives for each change, and the state that it leaves the engine in."""
+
+    steps: list[float]
+    readings: list[Reading]
+    rounds: list[int]  # of the control loop, in the last solve
+    is_back: bool  # A solve that diverges can leave a control in a state that it never leaves.
+
+
 def run_trials(
     dss: Any, changes: Sequence[Change], trials: Sequence[Trial], detail: Detail
 ) -> list[Reading | Snapshot | None]:
@@ -56,14 +65,8 @@ def run_trials(
         circuit.remove_probes()
 
 
-def run_differences(
-    dss: Any, changes: Sequence[Change], scale: float, detail: Detail
-) -> tuple[list[tuple[float, Reading]], bool]:
-    """For each change, its usual step, and readings at `FRACTIONS` of `scale` times that step.
-
-    Then whether the engine came back to its operating point: a solve that diverges can leave a
-    control in a state that it never recovers from.
-    """
+def run_differences(dss: Any, changes: Sequence[Change], scale: float, detail: Detail) -> Swept:
+    """Read each change at `FRACTIONS` of `scale` times its usual step."""
     if iteration() == "own":
         raise NoSolutionError(
             "OpenDSS's iteration diverges on this circuit, so it cannot prove the sensitivities"
@@ -74,12 +77,15 @@ def run_differences(
     noisy = [bool(ideal_taps) or isinstance(change, TapMove) for change in changes]
     steps = np.where(noisy, _LONGER * np.array(steps), steps).tolist()
     circuit = _Probed(dss, changes, detail, is_near=True)
-    found = [(step, circuit.read_along(k, scale * step)) for k, step in enumerate(steps)]
+    readings, rounds = [], []
+    for k, step in enumerate(steps):
+        readings.append(circuit.read_along(k, scale * step))
+        rounds.append(dss.Solution.ControlIterations())
     try:
         circuit.remove_probes()
     except NoSolutionError:
-        return found, False
-    return found, circuit.is_at_start()
+        return Swept(steps, readings, rounds, is_back=False)
+    return Swept(steps, readings, rounds, circuit.is_at_start())
 
 
 def describe_reading(dss: Any, *, currents: bool) -> Entries:
