@@ -195,4 +195,5 @@ def _pv_buses(pv_buses: list[PVBusSettings], node_count: int) -> PVBuses:
         target_pu=np.array([bus.target_pu for bus in pv_buses]),
         lowest_var=np.array([bus.lowest_var for bus in pv_buses]),
         highest_var=np.array([bus.highest_var for bus in pv_buses]),
+        vars_per_watt=np.array([bus.vars_per_watt for bus in pv_buses]),
     )

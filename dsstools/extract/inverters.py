@@ -16,6 +16,7 @@ from dsstools.model.devices import Devices
 from dsstools.model.inverters import Curve, Curves, Inverters, WattFollowers
 from dsstools.model.network import Nodes
 
+_AT_LIMIT = 1e-6
 _TIME_CONSTANTS = 2.3026  # in an ExpControl's response time
 _RULES = {"avg": MEAN, "max": HIGHEST, "min": LOWEST}
 
@@ -28,6 +29,7 @@ class PVBusSettings(NamedTuple):
     target_pu: float
     lowest_var: float
     highest_var: float
+    vars_per_watt: float = 0.0
 
 
 @dataclass
@@ -236,7 +238,9 @@ def _follow_volt_watt(unit: InverterSettings, control: dict[str, Any], snapshot:
 def _hold_voltage(unit: InverterSettings, control: dict[str, Any]) -> PVBusSettings:
     spare = np.sqrt(max(unit.rating**2 - unit.present.real**2, 0))
     absorb, inject = np.minimum(unit.var_limit, spare)
-    return PVBusSettings(unit.device, unit.monitored, control["VSetPoint"], -absorb, inject)
+    watts, var = unit.present.real, unit.present.imag
+    slope = -watts / var if var and abs(var) > spare * (1 - _AT_LIMIT) else 0.0
+    return PVBusSettings(unit.device, unit.monitored, control["VSetPoint"], -absorb, inject, slope)
 
 
 def _follow_slope(unit: InverterSettings, control: dict[str, Any], nodes: Nodes) -> None:

@@ -105,6 +105,9 @@ class PVBuses:
     target_pu: Reals
     lowest_var: Reals
     highest_var: Reals
+    vars_per_watt: Reals | float = (
+        0.0  # of an inverter that gives all the vars that its watts leave
+    )
 
 
 def least(a: NDArray, b: NDArray) -> NDArray:

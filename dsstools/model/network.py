@@ -100,6 +100,6 @@ def freeze(network: Network, point: OperatingPoint) -> tuple[Network, OperatingP
         else:
             kept.append(response)
     held = power[..., network.pv_buses.device].imag
-    pv_buses = replace(network.pv_buses, lowest_var=held, highest_var=held)
+    pv_buses = replace(network.pv_buses, lowest_var=held, highest_var=held, vars_per_watt=0.0)
     frozen = OperatingPoint(point.voltage, power, np.zeros_like(point.regulating))
     return replace(network, responses=tuple(kept), pv_buses=pv_buses, amp_limits=None), frozen

@@ -1,18 +1,19 @@
 """Solve the present circuit to a tight tolerance, through its controls, at the present hour."""
 
+from collections import Counter
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any, Literal
 
 import numpy as np
 
-from dsstools.errors import NoSolutionError
+from dsstools.errors import NoSolutionError, listing
 from dsstools.extract.snapshot import words_in
 from dsstools.opendss import accelerated
 from dsstools.opendss.library import ControlModes, engine_error
 from dsstools.opendss.pv_gains import tune_pv_generators
 from dsstools.opendss.reading.element_class import ElementClass
-from dsstools.opendss.reading.history import set_exp_tolerances
+from dsstools.opendss.reading.history import read_history, set_exp_tolerances
 from dsstools.opendss.reading.snapshot import voltage_vector
 
 _LOOSEST = 1e-6
@@ -122,6 +123,11 @@ def solve_tightly(dss: Any) -> None:
             _damp(dss, dampings.pop(0))
             _set_tolerance(dss, min(10 * tolerance, _LOOSEST))
             modes = [*_SCALE_SPARE_VARS, "vv_vw"]
+        elif twice := _listed_twice(dss):
+            raise NoSolutionError(
+                f"the controls do not settle, and two of them act on {listing(twice)}. For "
+                "volt-var with volt-watt, give one InvControl CombiMode=VV_VW"
+            )
         else:
             raise NoSolutionError(
                 "the controls do not settle. A regulator's or capacitor's band may be too narrow, "
@@ -162,6 +168,12 @@ def _set_tolerance(dss: Any, tolerance: float) -> None:
 def _damp(dss: Any, factor: float) -> None:
     dss.Text.Command(f"batchedit invcontrol..* deltaQ_factor={factor} deltaP_factor={factor}")
     dss.Text.Command(f"batchedit expcontrol..* deltaQ_factor={factor}")
+
+
+def _listed_twice(dss: Any) -> list[str]:
+    controls = (ElementClass(dss, kind).addresses() for kind in ("invcontrol", "expcontrol"))
+    counts = Counter(unit for own in controls for at in own.tolist() for unit in read_history(at))
+    return [unit for unit, count in counts.items() if count > 1]
 
 
 def _has_inverter_controls(dss: Any) -> bool:

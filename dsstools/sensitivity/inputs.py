@@ -46,8 +46,12 @@ def balanced_injection(equations: Equations, sites: Sites, *, power: complex) ->
 
 def set_point(equations: Equations, sites: Sites, *, part: int) -> Columns:
     """The power asked of a device, through its control, its law and its connection."""
-    count = 2 * len(equations.network.devices.names)
-    return Columns(-equations.by_power @ selector(2 * sites.index + part, count).T)
+    pv, count = equations.network.pv_buses, len(equations.network.devices.names)
+    moved = selector(2 * sites.index + part, 2 * count).T
+    if not part and np.any(pv.vars_per_watt):
+        slope = np.bincount(pv.device, pv.vars_per_watt * np.ones(len(pv.device)), count)
+        moved += selector(2 * sites.index + 1, 2 * count).T @ diagonal(slope[sites.index])
+    return Columns(-equations.by_power @ moved)
 
 
 def tap(equations: Equations, sites: Sites) -> Columns:

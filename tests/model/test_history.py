@@ -157,3 +157,20 @@ def test_a_series_takes_the_steps_that_opendss_takes(case, tmp_path):
         dss.Solution.Solve()
         assert lowest == pytest.approx(min(dss.Circuit.AllBusMagPu()), abs=1e-7)
     dss.Basic.ClearAll()
+
+
+def test_more_watts_take_vars_from_a_unit_that_cannot_hold_its_voltage():
+    control = "New InvControl.c mode=avr Vsetpoint=1.1"
+    less, feeder, more = (
+        feeder_of(line_with(f"{UNIT} irradiance={sun}\n{control}")) for sun in (0.94, 0.95, 0.96)
+    )
+    difference = (more.nodes.vm_pu - less.nodes.vm_pu)["end.1"] / 16
+    ours = dsstools.sensitivities(feeder, wrt="pset").dvm_dpset.loc["end.1", "pvsystem.u"]
+    assert ours == pytest.approx(difference, 1e-3)
+    assert_exact(feeder, of="vm", wrt="pset", inject="ders")
+
+
+def test_two_controls_that_undo_each_other_are_named_as_the_cause():
+    controls = f"New InvControl.c {VOLT_VAR}\nNew InvControl.d {VOLT_WATT}"
+    with pytest.raises(dsstools.NoSolutionError, match=r"two of them act on pvsystem\.u"):
+        feeder_of(line_with(f"{UNIT}\n{controls}"))

@@ -68,7 +68,10 @@ class SetPoint(Change):
             return "kW" if self.power_va == 1 else "H"  # A machine has no var set point.
         if self.kind in ("load", "generator") or dss.Solution.ControlMode() == ControlModes.Off:
             return None
-        modes = inverter_modes(dss).get(self.element, set()) - {"", "avr", "gfm"}
+        modes = inverter_modes(dss).get(self.element, set()) - {"", "gfm"}
+        (rating,) = read_numbers(dss, self.element, "kVA")
+        if self.power_va != 1 or np.hypot(*dss.CktElement.TotalPowers()[:2]) < 0.99999 * rating:
+            modes -= {"avr"}  # Only on the kVA circle do its watts bear on its vars.
         units = ElementClass(dss, self.kind)
         (k,) = np.flatnonzero(units.names() == self.element)
         if self.kind == "pvsystem":
