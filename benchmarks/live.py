@@ -11,22 +11,21 @@ import numpy as np
 import opendssdirect
 
 import dsstools
-from benchmarks.timing import print_table
+from benchmarks.timing import print_table, processor_time
 from dsstools.feeder.catalog import locate
 
 TARGETS = {"ieee123": 20, "ckt5": 4, "ieee8500": 4}
 STEPS = 40
 
 
-def loop(name: str) -> list[object]:
+def loop(name: str, tolerance: float) -> list[object]:
     dss = opendssdirect.NewContext()
     dss.Text.Command(f'redirect "{locate(name).master}"')
-    dss.Text.Command("set maxiterations=100 maxcontroliter=100 tolerance=1e-7")
+    dss.Text.Command(f"set maxiterations=100 maxcontroliter=100 tolerance={tolerance}")
     dss.Solution.Solve()
-    dsstools.from_opendss(dss)
-    start = time.perf_counter()
+    start = processor_time()
     feeder = dsstools.from_opendss(dss)
-    full = time.perf_counter() - start
+    full = processor_time() - start
     labels = feeder.network.nodes.labels
     options = {"of": "vm", "wrt": "p", "inject": list(labels[:: -(len(labels) // 20)][:20])}
     multipliers = np.random.default_rng(0).uniform(0.6, 1, STEPS)
@@ -39,10 +38,10 @@ def loop(name: str) -> list[object]:
         marks.append(time.process_time())
         dsstools.sensitivities(feeder, **options)
         times.append(np.diff([*marks, time.process_time()]))
+    dss.Text.Command("set controlmode=off")
     gap = np.abs(feeder.point.voltage - dsstools.from_opendss(dss).point.voltage)
     assert feeder.script is None and (gap / feeder.network.nodes.base_v).max() < 1e-6
 
-    dss.Text.Command("set controlmode=off")
     bare = []
     for multiplier in multipliers:
         dss.Solution.LoadMult(multiplier)
@@ -53,6 +52,7 @@ def loop(name: str) -> list[object]:
     solve, (read, columns) = 1000 * np.median(bare), 1000 * np.median(times, axis=0)
     return [
         name,
+        tolerance,
         1000 * full,
         solve,
         read,
@@ -66,10 +66,12 @@ def main() -> None:
     warnings.simplefilter("ignore", dsstools.FeederWarning)
     opendssdirect.Basic.AllowChangeDir(False)
     opendssdirect.Basic.AllowEditor(False)
+    dsstools.load("ieee13")  # The engine's process has started before anything is timed.
     print_table(
         "A step of a live loop, in ms",
         [
             "Feeder",
+            "Tolerance",
             "Full read",
             "Bare solve",
             "`like=`",
@@ -77,7 +79,7 @@ def main() -> None:
             "Added, in solves",
             "Target",
         ],
-        [loop(name) for name in sys.argv[1:] or TARGETS],
+        [loop(name, each) for name in sys.argv[1:] or TARGETS for each in (1e-7, 1e-4)],
     )
 
 

@@ -1,25 +1,30 @@
-"""Memory over a year of hourly steps, and what more processes give a series and a batch.
+"""The time and memory of a year of hourly steps, and what more processes give a series and a batch.
 
 python -m benchmarks.series [STEPS]
 """
 
+import os
+import shutil
+import subprocess
 import sys
 import tempfile
 import threading
-import time
 import warnings
 from contextlib import suppress
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import psutil
 
 import dsstools
-from benchmarks.timing import best_time, print_table
-from dsstools.batches.api import batch
-from dsstools.timeseries.api import time_series
+from benchmarks.timing import best_time, print_table, processor_time
 
-SHAPED = "BatchEdit Load..* daily=default"
+FIRST_RELEASE = "e622ed4"
+BATTERY = (
+    "New Storage.s bus1=65 kV=4.16 kWrated=200 kWhrated=900 yearly=late "
+    "ChargeTrigger=0.5 DischargeTrigger=0.8"
+)
 CHOSEN = {"of": "vm", "inject": "65,114"}
 MB = 1e6
 
@@ -33,45 +38,100 @@ def resident_mb() -> float:
     return total / MB
 
 
-def year(feeder: dsstools.Feeder, out: Path, steps: int) -> None:
+def shaped(*more: str) -> dsstools.Feeder:
+    """IEEE 123 under two yearly shapes with a daily and a seasonal swing, and noise."""
+    hours, commands = np.arange(8760), []
+    for name, peak, loads in (("early", 15, ".*"), ("late", 18, ".*[135]")):
+        use = 0.62 + 0.25 * np.cos(2 * np.pi * (hours - peak) / 24)
+        use += 0.1 * np.cos(2 * np.pi * hours / 8760) + np.random.default_rng(peak).normal(
+            0, 0.05, 8760
+        )
+        values = " ".join(f"{value:.4f}" for value in use)
+        commands += [f"New Loadshape.{name} npts=8760 interval=1 mult=[{values}]"]
+        commands += [f"BatchEdit Load.{loads} yearly={name}"]
+    return dsstools.load("ieee123", commands=[*commands, *more])
+
+
+def seconds_a_step(feeder: dsstools.Feeder, out: Path, steps: int, progress: Any = None) -> float:
+    columns = list(feeder.nodes.index[::-13][:20])
+    start = processor_time()
+    series = dsstools.time_series(
+        feeder, out, steps=steps, of="vm", wrt="p", inject=columns, progress=progress
+    )
+    assert not series.manifest["failed_steps"]
+    return (processor_time() - start) / steps
+
+
+def first_release(folder: Path) -> float:
+    """Seconds a step, in a process that imports the package as it was then."""
+    root = Path(__file__).parents[1]
+    subprocess.run(
+        ["git", "archive", "-o", folder / "first.zip", FIRST_RELEASE, "dsstools", "feeders"],
+        cwd=root,
+        check=True,
+    )
+    shutil.unpack_archive(folder / "first.zip", folder)
+    code = (
+        "from benchmarks.series import *; feeder = shaped(); seconds_a_step(feeder, 'first', 2); "
+        "print(seconds_a_step(feeder, 'first', 200))"
+    )
+    paths = {"PYTHONPATH": f"{folder}{os.pathsep}{root}"}
+    command = [sys.executable, "-W", "ignore", "-c", code]
+    return float(subprocess.check_output(command, cwd=folder, env=os.environ | paths))
+
+
+def year(folder: Path, steps: int) -> None:
     peaks, quarter, over = np.zeros(5), [0], threading.Event()
 
     def watch() -> None:
-        while not over.wait(0.05 if quarter[0] == 4 else 0.5):
+        while not over.wait(0.25):
             peaks[quarter[0]] = max(peaks[quarter[0]], resident_mb())
 
     def progress(done: int, total: int) -> None:
         quarter[0] = 4 * done // total
 
-    watcher, start = threading.Thread(target=watch), time.perf_counter()
+    feeder, out, before = shaped(), folder / "year", first_release(folder)
+    seconds_a_step(feeder, out, 3000)  # The kernel is compiled once on a machine.
+    watcher = threading.Thread(target=watch)
     watcher.start()
     try:
-        series = time_series(feeder, out, mode="yearly", steps=steps, progress=progress, **CHOSEN)
+        solver = seconds_a_step(feeder, out, steps, progress)
     finally:
         over.set()
         watcher.join()
-    seconds = time.perf_counter() - start
-    entries = int((series.summary()["rows"] * series.summary()["columns"]).sum())
     disk = sum(file.stat().st_size for file in out.iterdir())
+    ours, theirs = (
+        dsstools.read(each).matrix("dvm_dp", hour=200) for each in (out, folder / "first")
+    )
+    assert np.allclose(ours, theirs, rtol=0, atol=1e-6 * theirs.abs().max(axis=None))
+    engine = seconds_a_step(shaped(BATTERY), folder / "engine", steps // 8)
     print_table(
-        f"IEEE 123, {steps} steps of {entries} coefficients: peak MB in each quarter",
-        ["1st", "2nd", "3rd", "4th", "4th / 1st (target 1.1)", "Closing the files"],
-        [[*peaks[:4].round(), peaks[3] / peaks[0], peaks[4].round()]],
+        f"IEEE 123, {steps} steps of {ours.size} coefficients",
+        ["Steps taken by", "ms a step", "Times as fast (target 20)"],
+        [
+            [name, 1000 * seconds, before / seconds]
+            for name, seconds in (
+                ("The first release", before),
+                ("The solver", solver),
+                ("OpenDSS, with a battery added", engine),
+            )
+        ],
     )
     print_table(
-        "The same run",
-        ["ms a step", "Bytes a coefficient", "Failed steps"],
-        [[1000 * seconds / steps, disk / entries / steps, series.manifest["failed_steps"]]],
+        "The solver's year: peak MB in each quarter, and disk",
+        ["1st", "2nd", "3rd", "4th", "Bytes a coefficient"],
+        [[*peaks[:4].round(), disk / ours.size / steps]],
     )
 
 
-def processes(feeder: dsstools.Feeder, folder: Path) -> None:
+def processes(folder: Path) -> None:
+    feeder = shaped(BATTERY)
     masters = [f"synthetic:1000:{seed}" for seed in range(24)]
     studies = {
-        "Series, 672 independent steps": lambda out, jobs: time_series(
-            feeder, out, steps=672, independent=True, jobs=jobs, **CHOSEN
+        "Series, 1,344 steps with a battery, as independent": lambda out, jobs: (
+            dsstools.time_series(feeder, out, steps=1344, independent=True, jobs=jobs, **CHOSEN)
         ),
-        "Batch, 24 feeders of 1,000 nodes": lambda out, jobs: batch(
+        "Batch, 24 feeders of 1,000 nodes": lambda out, jobs: dsstools.batch(
             masters, out, of="vm", format="parquet", jobs=jobs
         ),
     }
@@ -87,10 +147,9 @@ def processes(feeder: dsstools.Feeder, folder: Path) -> None:
 
 def main() -> None:
     warnings.simplefilter("ignore", dsstools.FeederWarning)
-    feeder = dsstools.load("ieee123", commands=SHAPED)
     with tempfile.TemporaryDirectory() as folder:
-        year(feeder, Path(folder, "year"), int(sys.argv[1]) if sys.argv[1:] else 8760)
-        processes(feeder, Path(folder))
+        year(Path(folder), int(sys.argv[1]) if sys.argv[1:] else 8760)
+        processes(Path(folder))
 
 
 if __name__ == "__main__":

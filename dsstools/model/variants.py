@@ -1,12 +1,18 @@
 """A network whose capacitors, sources or regulators are in another state."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import TypeVar
 
 import numpy as np
 from scipy import sparse
 
 from dsstools.model.algebra import Complexes, Flags, Indices, positions
 from dsstools.model.network import Network
+
+_Key = TypeVar("_Key")
+_Value = TypeVar("_Value")
+_MOST_KEPT = 16
 
 
 @dataclass(frozen=True)
@@ -50,18 +56,22 @@ class Variant:
 class Variants:
     """A network in each of the states in which it was last seen, so that each is built once."""
 
-    def __init__(self, network: Network, most: int = 16) -> None:
-        self.first, self._network, self._most = Variant.of(network), network, most
+    def __init__(self, network: Network) -> None:
+        self.first, self._network = Variant.of(network), network
         self._known: dict[Variant, Network] = {}
 
     def __getitem__(self, variant: Variant) -> Network:
         if variant == self.first:
             return self._network
-        network = self._known.pop(variant, None) or variant.applied(self._network)
-        self._known[variant] = network
-        if len(self._known) > self._most:
-            del self._known[next(iter(self._known))]
-        return network
+        return latest(self._known, variant, lambda: variant.applied(self._network))
+
+
+def latest(known: dict[_Key, _Value], key: _Key, make: Callable[[], _Value]) -> _Value:
+    """What is known under a key, or else is made now. Only the latest few are kept."""
+    value = known[key] = known.pop(key) if key in known else make()
+    if len(known) > _MOST_KEPT:
+        del known[next(iter(known))]
+    return value
 
 
 def conductors_of(network: Network, kind: str) -> Indices:

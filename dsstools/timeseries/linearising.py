@@ -219,7 +219,7 @@ def linearise_without(
 ) -> Linearisation:
     """`linearise`, leaving some names out of each selection, even if that is all of them."""
     kept = {
-        key: [name for name in listed(options[key]) if name not in names]
+        key: [name for name in listed(options[key], feeder.network) if name not in names]
         for key, names in absent.items()
         if names
     }
@@ -249,4 +249,8 @@ def _absent(feeder: Feeder, options: Mapping[str, Any]) -> dict[str, list[str]]:
         return []
 
     unselected = dict.fromkeys(SELECTIONS)
-    return {key: refused(key, listed(options[key])) for key in SELECTIONS if options[key]}
+    return {
+        key: refused(key, listed(options[key], feeder.network))
+        for key in SELECTIONS
+        if options[key]
+    }

@@ -11,8 +11,8 @@ from dsstools.errors import InputError, WarningText
 from dsstools.feeder.feeder import Feeder
 from dsstools.feeder.following import at_state, can_be_followed
 from dsstools.feeder.loading import run_script
-from dsstools.model.network import Network
-from dsstools.model.variants import Variant
+from dsstools.model.network import Network, OperatingPoint
+from dsstools.model.variants import Variant, latest
 from dsstools.opendss.live.capture import context_of, copy_live, memory_offsets
 from dsstools.opendss.live.follower import EngineState, Follower, can_follow
 from dsstools.opendss.session import warm_up
@@ -20,7 +20,7 @@ from dsstools.powerflow.scenarios import ScenarioSolver
 from dsstools.script import DEFAULT_LIMITS, Limits
 
 _TOLERANCE = 1e-8  # of a Newton step, which leaves far less behind it
-_MOST_TAP_STATES = 32
+_TIGHT = 1e-7  # The engine's voltages at this tolerance need no more work.
 _OF_ONE_STEP = ("live-moved", "control-waiting")
 
 
@@ -94,18 +94,21 @@ class _Loop:
             self._first = replace(feeder, warnings=kept)
             self._follower = Follower(context, memory_offsets(), feeder.network, feeder.point)
             self._networks: dict[tuple[Variant, bytes], Network] = {}
+            self._solvers: dict[tuple[Variant, bytes], ScenarioSolver] = {}
 
     def read(self, context: Any) -> Feeder | None:
         """The feeder at the engine's state, or None if that takes a full read."""
         follower = self._follower
         if follower is None or (state := follower.read(context)) is None:
             return None
-        network = self._network(follower.variants[state.variant], state)
-        point = state.point
-        solved = ScenarioSolver(network, point, tolerance=_TOLERANCE).solve(point.power[None])
-        if not solved.converged[0]:
-            return None
-        point = solved.equations(0).point
+        variant, point = follower.variants[state.variant], state.point
+        network = self._network(variant, state)
+        if state.tolerance > _TIGHT or network.responses or not state.steady:
+            solver = self._solver(variant, state)
+            solved = solver.solve(point.power[None], state.ratio[None, solver.taps], point.voltage)
+            if not solved.converged[0]:
+                return None
+            point = OperatingPoint(*(each[0] for each in vars(solved.point).values()))
         if network.ratings.device.size:
             network = copy(network)  # It keeps all that has been worked out for it.
             vars(network)["ratings"] = follower.ratings()
@@ -122,11 +125,15 @@ class _Loop:
         if np.array_equal(state.ratio, variant.taps.ratio):
             return variant
         key = state.variant, state.ratio.tobytes()
-        network = self._networks.pop(key, None) or variant.with_taps(state.ratio)
-        self._networks[key] = network
-        if len(self._networks) > _MOST_TAP_STATES:
-            del self._networks[next(iter(self._networks))]
-        return network
+        return latest(self._networks, key, lambda: variant.with_taps(state.ratio))
+
+    def _solver(self, variant: Network, state: EngineState) -> ScenarioSolver:
+        by_hand = np.flatnonzero((state.ratio != variant.taps.ratio) & ~variant.taps.regulated)
+        return latest(
+            self._solvers,
+            (state.variant, by_hand.tobytes()),
+            lambda: ScenarioSolver(variant, self._first.point, taps=by_hand, tolerance=_TOLERANCE),
+        )
 
 
 _loops: WeakKeyDictionary[Feeder, _Loop] = WeakKeyDictionary()

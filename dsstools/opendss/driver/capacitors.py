@@ -3,14 +3,13 @@
 from typing import Any
 
 import numpy as np
-from dss import ControlModes
-from dss_python_backend import lib
 
 from dsstools.extract.snapshot import numbers_in
 from dsstools.model.algebra import GROUND, Indices
 from dsstools.model.capacitors import BY_TIME, BY_VOLTAGE, CapacitorControls, Phases, Switching
 from dsstools.model.network import Network
 from dsstools.model.variants import capacitor_entries
+from dsstools.opendss.library import ControlModes, lib
 from dsstools.opendss.reading.element_class import ElementClass
 
 _PROPERTIES = (

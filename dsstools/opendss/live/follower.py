@@ -10,7 +10,6 @@ from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
-from dss_python_backend import ffi, lib
 
 from dsstools.extract.balance import off_curve
 from dsstools.extract.ratings import rate_ders
@@ -21,6 +20,7 @@ from dsstools.model.inverters import Inverters
 from dsstools.model.network import Network, OperatingPoint
 from dsstools.model.ratings import Ratings
 from dsstools.model.variants import Variant, Variants, conductors_of
+from dsstools.opendss.library import ffi, lib
 from dsstools.opendss.live.admittance import SystemMatrix
 from dsstools.opendss.live.offsets import MemoryOffsets
 from dsstools.opendss.live.powers import DeviceList, PowerReader
@@ -47,6 +47,7 @@ class EngineState:
     point: OperatingPoint
     ratio: Reals  # of every tap
     variant: Variant
+    tolerance: float
     steady: bool  # every inverter is on its curve, and every PV bus on its target
 
 
@@ -128,7 +129,13 @@ class Follower:
             variant = replace(variant, is_turned=turned.tobytes())
         self._variant = variant
         point = OperatingPoint(voltage, asked, self._regulating(present))
-        return EngineState(point, ratio, variant, self._is_steady(point, present))
+        return EngineState(
+            point,
+            ratio,
+            variant,
+            lib.ctx_Solution_Get_Tolerance(context),
+            self._is_steady(point, present),
+        )
 
     def conditions(self) -> dict[str, Any]:
         """Those of a feeder's conditions that are part of the state."""

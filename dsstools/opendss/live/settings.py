@@ -2,13 +2,14 @@
 
 from collections.abc import Callable
 from functools import partial
+from importlib import import_module
 from typing import Any
 
 import numpy as np
-from dss_python_backend import ffi, lib
 
 from dsstools.extract.snapshot import CONTROLS, DEVICES, DISPATCHERS, WIRED
 from dsstools.model.elements import WOUND
+from dsstools.opendss.library import ffi, lib
 from dsstools.opendss.live.offsets import MemoryOffsets
 from dsstools.opendss.live.records import doubles, text_of
 from dsstools.opendss.reading.snapshot import _PROPERTIES as PROPERTIES
@@ -21,13 +22,13 @@ _ALSO = {
     "capacitor": "*kvar kV",
     "invcontrol": "$DERList $PVSystemList",
 }
-_STATE = "kW kvar kWhStored @kW_out_desired @PanelkW @kWDesired $ZIPV"
+# These are state, or show in the system matrix, or are read for some objects only.
+_STATE = "kW kvar kWhStored @kW_out_desired @PanelkW @kWDesired $ZIPV BaseFreq"
 # These only make up a DER's power, unless a control or a voltage set point has to know them.
 _OF_CONTROLLED = "kVA pf kvarMax kvarMaxAbs Pmpp %Pmpp kWrated %kWrated @State @InverterON"
 _OF_PV_BUSES = {"Vpu", "Maxkvar", "Minkvar"}
 _OF_TAPS = ("wdg", "tap", "taps")
 _OF_SOLUTION = ("Mode", "ControlMode", "LoadModel", "Frequency")
-_OF_BUSES = [ffi.addressof(lib, f"Alt_Bus_Get_{what}") for what in ("kVBase", "X", "Y")]
 
 
 class CircuitSettings:
@@ -36,6 +37,9 @@ class CircuitSettings:
     def __init__(self, context: Any, offsets: MemoryOffsets) -> None:
         self._context, self._properties = context, offsets.properties
         self._identity = _identity(context)
+        self._base_of_bus = ffi.addressof(
+            import_module("dss_python_backend").lib, "Alt_Bus_Get_kVBase"
+        )
         self._reads: list[Callable[[], bytes]] = []
         with_controls = bool(self._objects("invcontrol"))
         for kind in (*WIRED, *CONTROLS, *DISPATCHERS):
@@ -70,7 +74,7 @@ class CircuitSettings:
         buses = lib.Alt_Bus_GetListPtr(context)
         return [
             *(getattr(lib, f"ctx_Solution_Get_{name}")(context) for name in _OF_SOLUTION),
-            *(doubles(of_buses, buses, count, get) for get in _OF_BUSES),
+            doubles(of_buses, buses, count, self._base_of_bus),
             *(read() for read in self._reads),
         ]
 

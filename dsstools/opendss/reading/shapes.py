@@ -3,10 +3,10 @@
 from typing import Any
 
 import numpy as np
-from dss import ControlModes
 
 from dsstools.extract.shapes import MODES, Shape, ShapeInventory
 from dsstools.extract.snapshot import DISPATCHERS, numbers_in
+from dsstools.opendss.library import ControlModes
 from dsstools.opendss.reading.element_class import ElementClass
 
 _SHAPED = ("load", "generator", "pvsystem", "storage", "indmach012", "vsource", "isource")
