@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from functools import partial
-from importlib import import_module
 from typing import Any
 
 import numpy as np
@@ -37,9 +36,7 @@ class CircuitSettings:
     def __init__(self, context: Any, offsets: MemoryOffsets) -> None:
         self._context, self._properties = context, offsets.properties
         self._identity = _identity(context)
-        self._base_of_bus = ffi.addressof(
-            import_module("dss_python_backend").lib, "Alt_Bus_Get_kVBase"
-        )
+        self._base_of_bus = _pointer_to("Alt_Bus_Get_kVBase")
         self._reads: list[Callable[[], bytes]] = []
         with_controls = bool(self._objects("invcontrol"))
         for kind in (*WIRED, *CONTROLS, *DISPATCHERS):
@@ -112,6 +109,12 @@ class CircuitSettings:
             self._reads.append(
                 lambda: np.frombuffer(turns(), np.int32).reshape(shape)[:, columns].tobytes()
             )
+
+
+def _pointer_to(function: str) -> Any:
+    import dss_python_backend  # `lib` only stands in for the library, which is loaded by now.
+
+    return ffi.addressof(dss_python_backend.lib, function)
 
 
 def _identity(context: Any) -> tuple[str, int]:
