@@ -136,7 +136,7 @@ def _through(
             limits[step], is_tight = settle(corners, share, most, envelope)
             usage = corners.usage(envelope := limits[step])
             worst[step] = corners.corner(corners.worst(usage), envelope)
-            binds = np.flatnonzero(usage >= min(0.99, usage.max()))
+            binds = np.flatnonzero(usage >= min(0.985, usage.max()))
             for side, own in enumerate(np.split(np.arange(len(most)), 2)):
                 taken = corners.slopes[binds][:, own] @ envelope[own] / corners.headroom[binds]
                 if (envelope == most)[own].all():

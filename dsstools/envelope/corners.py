@@ -8,34 +8,39 @@ may. With the slopes g of that corner, it holds if  g⁺·export + g⁻·import 
 import numpy as np
 
 from dsstools.envelope.mixes import Mixes
-from dsstools.model.algebra import Complexes, Indices, Reals
+from dsstools.model.algebra import Complexes, Indices, Reals, positions
 
 KINDS = ("vmax", "vmin", "rating")
 
 _TURN = np.exp(0.15j)  # A voltage also grows when it is pushed sideways, either way.
-_DIRECTIONS = np.exp(2j * np.pi * np.arange(12) / 12)
+_FEW_SECTORS, _MANY_SECTORS = 6, 24
+_WITHIN_SECTOR = np.linspace(-1, 1, 7)
 _STRIDES = (1, 1, 1, 1 / 2, 1 / 3, 1 / 4, 1 / 5, 1 / 6)  # Short ones find a peak inside the box.
 _SMALL_GAIN = 2e-4  # of the headroom
-_ALWAYS_NEAR, _BEND = 0.005, 0.45  # Slopes that are old by a part d may be out by _BEND·d.
+_ALWAYS_NEAR, _BEND = 0.007, 0.45  # Slopes that are old by a part d may be out by _BEND·d.
 
 
 class Corners:
     """The limits as linear constraints on an envelope, each from where it was last worked out.
 
-    A limit appears once for each start of the climb to its worst corner, since it may have several.
+    A size may peak at several corners, so a limit has several cases. `vmax` is climbed from two
+    starts. A current can point anywhere, and has a case for each sector of directions.
     """
 
     def __init__(self, mixes: Mixes, vmin: float, vmax: float) -> None:
         self._mixes, rows = mixes, mixes.distinct()
         voltages, currents = np.split(rows, [np.searchsorted(rows, len(mixes.watched.voltages))])
         outward = np.exp(1j * np.angle(mixes.at_zero[mixes.first, voltages]))
-        currents, peaks = _peak_directions(mixes, currents)
+        counts = _sector_counts(mixes, currents)
+        half = np.pi / np.repeat(counts, counts)
+        currents, sectors = np.repeat(currents, counts), np.exp(2j * half * positions(counts))
         self.row = np.r_[voltages, voltages, voltages, currents]
         self.kind = np.repeat([0, 1, 2], [2 * len(voltages), len(voltages), len(currents)])
         self._by_kind = [np.flatnonzero(self.kind == kind) for kind in np.unique(self.kind)]
         self._side = np.where(self.kind == 1, -1, 1)
         self._limit = np.array([vmax, -vmin, 1])[self.kind]
-        self._direction = np.r_[outward * _TURN, outward / _TURN, -outward, peaks]
+        self._direction = np.r_[outward * _TURN, outward / _TURN, -outward, sectors]
+        self._sector, self._half = self._direction.copy(), np.r_[np.zeros(3 * len(voltages)), half]
         self.slopes = _split(mixes.slopes_at_zero(self.row, self._direction))
         self._direction[: 2 * len(voltages)] = np.tile(outward, 2)
         self._offset = np.zeros(len(self.row))  # what bending has taken from the headroom
@@ -44,6 +49,7 @@ class Corners:
         self._when = np.zeros(len(self.row), int)  # the envelope that each was worked out at
         self.go_to(mixes.first)
         self._headroom_then = self.headroom.copy()
+        self._at_zero_then = np.zeros(len(self.row), complex)
 
     def go_to(self, step: int) -> None:
         """Take the other devices and the vars of a step."""
@@ -68,6 +74,9 @@ class Corners:
 
     def renew(self, envelope: Reals, usage: Reals) -> bool:
         """Work out again the limits that may bind. False if a corner has no power flow."""
+        # A current at 0 kW that has changed sideways may add all of that change to the size.
+        turned = np.abs(self._at_zero - self._at_zero_then) * (self.kind == 2) / self.headroom
+        usage, worst = usage + turned, self.worst(usage)
         near = np.flatnonzero(usage > 1 - _ALWAYS_NEAR - _BEND)
         known, which = np.unique(self._when[near], return_inverse=True)
         moved = np.abs(
@@ -76,7 +85,7 @@ class Corners:
         age = np.einsum("kj,kj->k", self.slopes[near], moved[which])
         age += np.abs(self.headroom - self._headroom_then)[near]
         near = near[usage[near] + _ALWAYS_NEAR + _BEND * age / self.headroom[near] > 1]
-        near = np.union1d(near, self.worst(usage))
+        near = np.union1d(near, worst)
         self._envelopes.append(envelope)
         size = self._mixes.batch
         return all(self._climb(near[k : k + size], envelope) for k in range(0, len(near), size))
@@ -92,15 +101,19 @@ class Corners:
             phasor, slope = phasor[same], slope[same]
             if not np.isfinite(slope).all():
                 return False
-            side, limit = self._side[cases], self._limit[cases]
-            slope *= side[:, None]
-            self.slopes[cases] = split = _split(slope)
-            here, worst = np.einsum("kj,kj->k", slope, kw), split @ envelope
-            headroom = np.maximum(limit - side * np.abs(phasor) + here, worst / 3 + 1e-15)
-            self._direction[cases] = direction = side * np.exp(1j * np.angle(phasor))
-            along = (np.conj(direction) * self._at_zero[cases]).real
+            direction = self._side[cases] * np.exp(1j * np.angle(phasor))
+            if (k := np.flatnonzero(self.kind[cases] == 2)).size:
+                direction[k] = self._furthest(cases[k], phasor[k], slope[k], kw[k], envelope)
+            pull, limit = (np.conj(direction)[:, None] * slope).real, self._limit[cases]
+            self.slopes[cases], self._direction[cases] = _split(pull), direction
+            here, worst = np.einsum("kj,kj->k", pull, kw), self.slopes[cases] @ envelope
+            value, along = (
+                (np.conj(direction) * own).real for own in (phasor, self._at_zero[cases])
+            )
+            headroom = np.maximum(limit - value + here, worst / 3 + 1e-15)
             self._offset[cases] = limit - along - headroom
             self.headroom[cases] = self._headroom_then[cases] = headroom
+            self._at_zero_then[cases] = self._at_zero[cases]
             self._when[cases] = len(self._envelopes) - 1
             rises = worst - here > _SMALL_GAIN * headroom
             if not rises.any():
@@ -109,16 +122,29 @@ class Corners:
             kw += stride * (self.corner(cases, envelope) - kw)
         return True
 
+    def _furthest(
+        self, cases: Indices, phasor: Complexes, slope: Complexes, kw: Reals, envelope: Reals
+    ) -> Complexes:
+        """The direction within each case's sector in which a corner pushes its current furthest."""
+        sector, half, (exports, imports) = (
+            self._sector[cases],
+            self._half[cases],
+            np.split(envelope, 2),
+        )
+        tried = (np.conj(sector * np.exp(1j * part * half))[:, None] for part in _WITHIN_SECTOR)
+        corners = [kw, *(np.where((slope * back).real > 0, exports, -imports) for back in tried)]
+        tips = (phasor + np.array([(slope * (own - kw)).sum(axis=1) for own in corners])) / sector
+        turns = np.exp(1j * np.angle(tips).clip(-half, half))
+        return sector * turns[(tips / turns).real.argmax(axis=0), np.arange(len(cases))]
+
 
 def _split(slope: Reals) -> Reals:
     return np.hstack([np.maximum(slope, 0), np.maximum(-slope, 0)])
 
 
-def _peak_directions(mixes: Mixes, rows: Indices) -> tuple[Indices, Complexes]:
-    """Each current, once for each direction in which the customers can push it furthest."""
+def _sector_counts(mixes: Mixes, rows: Indices) -> Indices:
+    """Most currents can only be pushed to and fro. A neutral's or a delta winding's goes round."""
     re, im = (mixes.slopes_at_zero(rows, np.full(len(rows), part)) for part in (1 + 0j, 1j))
-    reach = np.array([np.abs(re * d.real + im * d.imag).sum(axis=1) for d in _DIRECTIONS])
-    peaks = (reach >= np.roll(reach, 1, axis=0)) & (reach > np.roll(reach, -1, axis=0))
-    peaks[0] |= ~peaks.any(axis=0)
-    direction, row = np.nonzero(peaks)
-    return rows[row], _DIRECTIONS[direction]
+    angles = np.linspace(0, np.pi, 24, endpoint=False)
+    reach = np.array([np.abs(re * np.cos(a) + im * np.sin(a)).sum(axis=1) for a in angles])
+    return np.where(reach.min(axis=0) > 0.15 * reach.max(axis=0), _MANY_SECTORS, _FEW_SECTORS)

@@ -78,8 +78,11 @@ class Mixes:
         """Rows × customers: how far a kW moves each phasor along its direction."""
         return (self._pull(rows, direction) / self._terminals[self.first]).real @ self._per_kw
 
-    def evaluate(self, step: int, rows: Indices, kw: Reals) -> tuple[Complexes, Reals]:
-        """Each row's phasor at its own mix, or NaN, and the slope of its size by each kW."""
+    def evaluate(self, step: int, rows: Indices, kw: Reals) -> tuple[Complexes, Complexes]:
+        """Each row's phasor at its own mix, or NaN, and its slope by each customer's kW.
+
+        A voltage hardly turns, so its slope is only the part along it.
+        """
         idle = 1j * self._share * self._power[step, self._added].imag[self._owner]
         power = kw[:, self._owner].copy(order="C") * (1000 * self._share) + idle
         with np.errstate(all="ignore"):
@@ -89,12 +92,10 @@ class Mixes:
                 phasor = self.at_zero[step, rows] + moved[:, :, 0].view(complex)[:, 0]
             else:
                 u, phasor = self._solve(step, rows, kw)
-            # di = conj(ds/u) − conj(s/u²)·conj(du) and du = Z·di, taken backwards.
-            pull = direct = self._pull(rows, np.exp(1j * np.angle(phasor)))
-            bend = power / u**2
-            for _ in range(_ADJOINT_ITERATIONS):
-                pull = direct - (np.conj(pull * bend).view(float) @ self._z).view(complex)
-            return phasor, (pull / u).real @ self._per_kw
+            along, turns = np.exp(1j * np.angle(phasor)), rows >= len(self.watched.voltages)
+            slope = self._slopes(rows, along, u, power).astype(complex)
+            slope.imag[turns] = self._slopes(rows[turns], 1j * along[turns], u[turns], power[turns])
+            return phasor, slope * along[:, None]
 
     def read(self, steps: Indices, kw: Reals) -> Reals:
         """All that is watched at each of these steps and mixes, from the full load flow."""
@@ -105,6 +106,14 @@ class Mixes:
     def batch(self) -> int:
         """How many mixes to take at a time."""
         return _ENTRIES_AT_ONCE // len(self._fixed) + 1
+
+    def _slopes(self, rows: Indices, direction: Complexes, u: Complexes, s: Complexes) -> Reals:
+        """From di = conj(ds/u) − conj(s/u²)·conj(du) and du = Z·di, taken backwards."""
+        pull = direct = self._pull(rows, direction)
+        bend = s / u**2
+        for _ in range(_ADJOINT_ITERATIONS):
+            pull = direct - (np.conj(pull * bend).view(float) @ self._z).view(complex)
+        return (pull / u).real @ self._per_kw
 
     def _settle(self, power: Complexes, idle: Complexes, start: Complexes) -> tuple[Complexes, ...]:
         """The terminals' voltages and the change of their currents, by a fixed point."""

@@ -10,7 +10,7 @@ from dsstools.model.algebra import Reals
 
 Share = Literal["equal", "fair", "total"]
 
-AIM = 0.997
+AIM = 0.995
 """The part of each headroom that is given out."""
 
 _SETTLED = 0.0025
@@ -45,13 +45,15 @@ def settle(corners: Corners, share: Share, most: Reals, guess: Reals) -> tuple[R
             envelope, usage, is_tight = 0.7 * envelope, 0 * usage, False
             continue
         usage = corners.usage(envelope)
-        if not is_tight and usage.max() > 1:
+        if not is_tight and usage.max() > AIM + _SETTLED:
             envelope = envelope * AIM / usage.max()
             continue
         binds = np.maximum(usage, expected) > AIM - _SETTLED
-        is_true = (np.abs(usage - expected)[binds] < _SETTLED).all() and usage.max() < 1
+        is_true = (
+            np.abs(usage - expected)[binds] < _SETTLED
+        ).all() and usage.max() < AIM + _SETTLED
         if is_true and envelope.sum() - before <= least_gain * envelope.sum():
-            return envelope, is_tight or usage.max() > 0.99
+            return envelope, is_tight or usage.max() > 0.98
     return envelope / max(usage.max() / AIM, 1), False
 
 

@@ -54,21 +54,39 @@ def street(folder, seed, more=""):
 def worst(engine, table, scale=1.0, factors=1.0):
     """The most that any corner, or one of some mixes inside, is beyond a limit."""
     exports, imports = scale * table.to_numpy().T
-    parts = [*itertools.product((0, 1), repeat=6), *np.random.default_rng(0).random((10, 6))]
+    parts = [
+        *itertools.product((0, 1), repeat=len(table)),
+        *np.random.default_rng(0).random((10, len(table))),
+    ]
     mixes = (np.array(part) * (exports + imports) - imports for part in parts)
     return max(own.max() for kw in mixes for own in engine.excess(kw, BAND, factors))
 
 
 @pytest.mark.parametrize("share", ["equal", "fair", "total"])
 @pytest.mark.parametrize(("seed", "more"), [(0, ""), (1, ""), (2, ""), (3, ""), (5, OTHERS)])
-def test_every_corner_holds_and_one_percent_more_does_not(tmp_path, seed, more, share):
+def test_every_corner_holds_and_two_percent_more_does_not(tmp_path, seed, more, share):
     master = street(tmp_path, seed, more)
     result = dsstools.envelopes(
         dsstools.load(master), customers="load.home*", share=share, **LIMITS
     )
     engine = Street(master, list(result.table.index))
     assert result.met
-    assert worst(engine, result.table) < 0 < worst(engine, result.table, 1.01)
+    assert worst(engine, result.table) < 0 < worst(engine, result.table, 1.02)
+
+
+@pytest.mark.parametrize("seed", [3, 36])
+def test_a_neutral_holds_in_every_direction_that_its_current_can_take(tmp_path, seed):
+    random, wires = np.random.default_rng(seed), ["1.4", "2.4", "3.4", "2.3", "1.2.3.4"]
+    more = []
+    for k in (7, 8, 9):
+        bus, own = random.integers(7), random.choice(wires)
+        more += [f"New Load.home{k} bus1=p{bus}.{own} phases={3 if len(own) > 3 else 1} kv=0.23"]
+        more += [f"~ kw=1 kvar={random.uniform(-2, 3)} yearly=day"]
+    master = street(tmp_path, seed, "\n".join(more))
+    result = dsstools.envelopes(dsstools.load(master), share="fair", hours=[6, 18, 12], **LIMITS)
+    engine = Street(master, list(result.table.loc[6].index))
+    for hour in (18, 12):
+        assert worst(engine, result.table.loc[hour], 1, engine.shapes_at(hour)) < 0
 
 
 def test_each_share_is_the_best_by_its_own_measure(tmp_path):
@@ -89,7 +107,7 @@ def test_a_day_follows_the_shapes_and_is_saved_and_drawn(tmp_path):
     assert result.steps["export_kw"].nunique() == 3
     for hour in result.steps.index:
         table, factors = result.table.loc[hour], engine.shapes_at(hour)
-        assert worst(engine, table, 1, factors) < 0 < worst(engine, table, 1.01, factors)
+        assert worst(engine, table, 1, factors) < 0 < worst(engine, table, 1.02, factors)
     result.save(tmp_path / "out")
     again = dsstools.read(tmp_path / "out")
     pd.testing.assert_frame_equal(again.table, result.table)
@@ -165,6 +183,13 @@ def test_envelopes_saved_by_an_earlier_release_open():
     result = dsstools.read(Path(__file__).parents[1] / "saved/v2/envelopes")
     assert result.table["import_kw"].max() == 3
     assert list(result.steps.index) == [6, 18]
+
+
+@pytest.mark.published
+def test_a_delta_winding_is_worst_in_the_direction_of_its_vars(published):
+    feeder = dsstools.load(published / "IEEETestCases/37Bus/ieee37.dss")
+    steps = dsstools.envelopes(feeder, vmin=0.9, vmax=1.15, share="fair").steps
+    assert 0.99 < steps["loading"].item() < 1
 
 
 @pytest.mark.published
