@@ -51,6 +51,11 @@ def test_random_circuits(seed):
     assert_exact(feeder_of(random_circuit(seed)), sample=2, **IDEAL)
 
 
+def test_the_set_point_of_a_pv_bus():
+    held = "New Generator.g bus1=mid kV=12.47 conn=delta kW=100 model=3 Vpu=1.1 maxkvar=50"
+    assert_exact(ganged(more=held), wrt="p,pset,qset", inject="generator.g", **IDEAL)
+
+
 def test_every_pair_with_one_tap_moved_by_hand():
     options = {"regulators": "ideal", "of": "all", "wrt": "all", "taps": "reg2"}
     assert_exact(dsstools.load("ieee13"), sample=1, **options)

@@ -116,6 +116,9 @@ class SetPoint(Change):
         law = "phases bus1 conn model vminpu vmaxpu " + _TWIN_LAWS[kind]
         dss.Circuit.SetActiveElement(self.element)
         copied = " ".join(f'{name}="{query(dss, name).strip("[]")}"' for name in law.split())
+        if kind == "generator" and query(dss, "model") == "3":
+            # The same law, at fixed vars. A new PV bus would restart the engine on a stale Y.
+            copied = copied.replace('model="3"', "model=1") + " vminpu=0 vmaxpu=1e9"
         to_neutral = dss.CktElement.NumPhases() in (2, 3) and query(dss, "conn") == "wye"
         kv = self.base_v / 1000 * (3**0.5 if to_neutral else 1)
         name = add_probe(dss, kind, f"{copied} kV={kv} {_TWIN_SETTINGS[kind]}")
@@ -149,7 +152,7 @@ _TWIN_SETTINGS = {
 }
 _TWIN_POWERS = {
     "load": "kW={p} kvar={q}",
-    "generator": "kW={p} kvar={q} maxkvar={q} minkvar={q}",
+    "generator": "kW={p} kvar={q}",
     "pvsystem": "irradiance=({p} 1e6 /) kvar={q}",
     "storage": "kWrated={rated} kW={p} kvar={q}",
 }
