@@ -56,7 +56,7 @@ class Feeder:
     @cached_property
     def equations(self) -> Equations:
         """F and J at the operating point (internal)."""
-        return Equations(self.network, self.point)
+        return Equations(self.network, self.point, in_loop=self.script is None)
 
     @property
     def nodes(self) -> pd.DataFrame:

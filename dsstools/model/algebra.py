@@ -6,6 +6,8 @@ only. In this order `x.view(float)` is the real form of a complex vector.
 A vector may have a leading axis of scenarios. A matrix that is made from it is then a `Stack`.
 """
 
+from collections.abc import Callable
+
 import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
@@ -17,6 +19,7 @@ Complexes = NDArray[np.complex128]
 Indices = NDArray[np.intp]
 Flags = NDArray[np.bool_]
 Names = NDArray[np.object_]
+Solver = Callable[[Reals], Reals]  # from a right-hand side to the solution
 
 GROUND = -1
 """The node index of ground. De-energised nodes count as ground."""

@@ -6,7 +6,7 @@ The unknowns are the real form of V, followed by the vars of each regulating PV 
 is its monitored voltage less its target.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
@@ -39,6 +39,7 @@ class Equations:
 
     network: Network
     point: OperatingPoint
+    in_loop: bool = field(default=False, kw_only=True)  # as for `factorise`
 
     @cached_property
     def nominal(self) -> Complexes:
@@ -132,7 +133,7 @@ class Equations:
     @cached_property
     def factors(self) -> Factors:
         """The factors of J."""
-        return factorise(self.jacobian, self.network.nodes.labels)
+        return factorise(self.jacobian, self.network.nodes.labels, in_loop=self.in_loop)
 
     @property
     def tap_ratio(self) -> Reals | None:

@@ -8,16 +8,15 @@ from scipy import sparse
 
 from dsstools.lanes import aligned
 from dsstools.model.algebra import Flags, Indices, Reals
+from dsstools.model.block_lu import MOST_GROWTH, NO_ENTRIES, WIDTH, Entries, factor
 from dsstools.model.equations import Equations
+from dsstools.model.pattern import find_pattern, unsigned
 from dsstools.model.solutions import Solutions
 from dsstools.model.stack import Stack
 from dsstools.powerflow import kernel
-from dsstools.powerflow.kernel import LAST, RADIUS, STALE, WIDTH, Balance, Entries, Jacobian, Rows
-from dsstools.powerflow.pattern import Pattern, find_pattern
+from dsstools.powerflow.kernel import LAST, RADIUS, STALE, Balance, Jacobian, Rows
 
 _MOST_STEPS = 50
-_MOST_GROWTH = 1e12
-_NO_ENTRIES = Entries(np.zeros(0, np.uint32), np.zeros(0, np.uint32), np.zeros((0, WIDTH)))
 
 
 class CompiledFlow:
@@ -35,8 +34,7 @@ class CompiledFlow:
             _tap_change(sample),
         ]
         these, those = np.hstack([[each.row // 2, each.column // 2] for each in joined])
-        pattern = find_pattern(network.size, these, those)
-        self.pattern = pattern = Pattern(*map(_unsigned, pattern))
+        self.pattern = pattern = find_pattern(network.size, these, those)
         self._admittance = elements.real_admittance
         self._common = {False: pattern.laid_out(self._admittance)}
         sensing, ends = branches.sensing.tocoo(), pattern.place[branches.ends]
@@ -49,7 +47,7 @@ class CompiledFlow:
             self._complex_rows(elements.admittance[pattern.node]),
             self._complex_rows(branches.sensing),
             ends,
-            _unsigned(np.where(rows == network.size, pattern.slot_count, slots)),
+            unsigned(np.where(rows == network.size, pattern.slot_count, slots)),
             *(
                 np.ascontiguousarray(each, float)
                 for each in (branches.base_v, laws.edges, laws.terms, laws.exponent, laws.cutoff)
@@ -57,9 +55,7 @@ class CompiledFlow:
         )
         self._spaces = threading.local()
         lu, _ = self._space()
-        kernel.factor(
-            pattern, pattern.laid_out(base.by_voltage), _NO_ENTRIES, 0, lu, np.empty(WIDTH)
-        )
+        factor(pattern, pattern.laid_out(base.by_voltage), NO_ENTRIES, 0, lu, np.empty(WIDTH))
         self._shared = lu[:, 0].copy()
 
     def solve(self, whole: Solutions, tolerance: float) -> Flags:
@@ -72,7 +68,7 @@ class CompiledFlow:
             kernel.MOST_RADIUS_PU,
             state.is_tapped,
         )
-        taps, jacobian = _NO_ENTRIES, Jacobian(self._shared, self._common[False], _NO_ENTRIES, True)
+        taps, jacobian = NO_ENTRIES, Jacobian(self._shared, self._common[False], NO_ENTRIES, True)
         if state.is_tapped.any():
             change = _tap_change(state)
             taps = Entries(self._place(change.row), self._place(change.column), change.data)
@@ -113,23 +109,23 @@ class CompiledFlow:
         out = np.empty((len(padded), len(sources.starts) - 1, len(targets.starts) - 1))
         (lu, work), growth = self._space(), np.empty(len(padded))
         for group in range(len(padded) // WIDTH):
-            kernel.factor(self.pattern, self._common[transpose], own, group, lu, growth)
+            factor(self.pattern, self._common[transpose], own, group, lu, growth)
             kernel.project(self.pattern, lu, group, sources, targets, out, work)
-        return out[:count] if transpose else out[:count].mT, growth[:count] < _MOST_GROWTH
+        return out[:count] if transpose else out[:count].mT, growth[:count] < MOST_GROWTH
 
     def _place(self, index: Indices) -> Indices:
         """From a real form in the network's order to one in the pattern's."""
-        return _unsigned(2 * self.pattern.place[index // 2] + index % 2)
+        return unsigned(2 * self.pattern.place[index // 2] + index % 2)
 
     def _jacobian_entries(self, change: Stack, lanes: Indices) -> Entries:
-        numbers = _unsigned(self.pattern.numbers(change.row, change.column))
+        numbers = unsigned(self.pattern.numbers(change.row, change.column))
         return Entries(numbers, numbers, _for_lanes(change, lanes))
 
     def _real_rows(self, matrix: Stack, lanes: Indices) -> Rows:
-        return Rows(_unsigned(matrix.starts), self._place(matrix.column), _for_lanes(matrix, lanes))
+        return Rows(unsigned(matrix.starts), self._place(matrix.column), _for_lanes(matrix, lanes))
 
     def _complex_rows(self, matrix: sparse.csr_array) -> Rows:
-        starts, values = _unsigned(matrix.indptr), matrix.data.astype(complex)
+        starts, values = unsigned(matrix.indptr), matrix.data.astype(complex)
         return Rows(starts, self.pattern.place[matrix.indices], values)
 
     def _space(self) -> tuple[Reals, Reals]:
@@ -149,11 +145,6 @@ def _jacobian_change(state: Solutions) -> Stack:
     """J less the network's own Y."""
     devices = state.devices_by_voltage
     return devices + _tap_change(state) if state.is_tapped.any() else devices
-
-
-def _unsigned(index: Indices) -> np.ndarray:
-    """Compiled code then need not allow for counting from the end."""
-    return index.astype(np.uint32)
 
 
 def _whole_groups(values: np.ndarray) -> np.ndarray:

@@ -24,10 +24,21 @@ from dsstools.lanes import (
     store,
 )
 from dsstools.model.algebra import Complexes, Indices, Reals
+from dsstools.model.block_lu import (
+    WIDTH,
+    Entries,
+    assemble,
+    block_product,
+    eliminate,
+    get_block,
+    get_pair,
+    set_block,
+    set_pair,
+    substitute,
+)
 from dsstools.model.laws import CUTOFF_STEEPNESS
-from dsstools.powerflow.pattern import ROUND_OFF_PU, Pattern
+from dsstools.model.pattern import ROUND_OFF_PU, Pattern
 
-WIDTH = 8
 LAST, RADIUS, STALE, RISE = range(4)
 """The rows of `progress`: a scenario's last step in pu, or NaN once it has failed; the most that it
 may move at once; whether it needs new factors; and, if its last step had them, how far that
@@ -50,14 +61,6 @@ class Rows(NamedTuple):
     starts: Indices
     columns: Indices
     values: np.ndarray
-
-
-class Entries(NamedTuple):
-    """Real numbers for each scenario, which are added at some places."""
-
-    place: Indices
-    column: Indices  # for a product: what each one multiplies
-    values: Reals
 
 
 class Jacobian(NamedTuple):
@@ -84,15 +87,6 @@ class Balance(NamedTuple):
     terms: Reals
     exponent: Reals
     cutoff: Reals
-
-
-@compiled
-def factor(
-    pattern: Pattern, common: Reals, own: Entries, group: int, lu: Reals, growth: Reals
-) -> None:
-    """Factor `common` + `own`. `growth` is huge where other pivots were needed."""
-    _assemble(common, own, group, lu)
-    store(growth, group, _eliminate(pattern, lu))
 
 
 @compiled
@@ -126,26 +120,26 @@ def iterate(
             continue
         for k in range(size):
             re, im = _phasors(voltage, pattern.node[k] * count + group)
-            _set(x, k, re - balance.origin[k].real, im - balance.origin[k].imag)
+            set_pair(x, k, re - balance.origin[k].real, im - balance.origin[k].imag)
         used, has_own = 0, False
         for branch in range(len(nominal)):
             p, q = _phasors(nominal, branch * count + group)
             if largest(if_above(1e-200, p * p + q * q, 0.0, 1.0)):
-                _set(power, used, p, q)
+                set_pair(power, used, p, q)
                 branches[used], used = branch, used + 1
         for _ in range(most_steps):
             is_fresh = largest(if_above(last, tolerance, stale, 0.0)) > 0
             if is_fresh:
-                _assemble(jacobian.common, jacobian.own, group, lu)
+                assemble(jacobian.common, jacobian.own, group, lu)
                 if jacobian.lacks_devices:
                     _add_devices(balance, x, branches[:used], power, lu)
-                _eliminate(pattern, lu)
+                eliminate(pattern, lu)
                 has_own = True
             _mismatch(balance, taps, group, x, branches[:used], power, step)
             if has_own:
-                _substitute(pattern, lu, every, step)
+                substitute(pattern, lu, every, step)
             else:
-                _substitute(pattern, jacobian.shared, every, step)
+                substitute(pattern, jacobian.shared, every, step)
             length, new_rise = _measure(balance, step)
             turned, rise = if_above(0.0, rise * new_rise, 1.0, 0.0), (1.0 * is_fresh) * new_rise
             part, last, radius, stale = _judge(length, last, radius, turned, is_fresh, tolerance)
@@ -156,9 +150,9 @@ def iterate(
         for row, value in enumerate((last, radius, stale, rise)):
             store(progress, row * count + group, value)
         for k in range(size):
-            re, im = _get(x, k)
+            re, im = get_pair(x, k)
             re, im = re + balance.origin[k].real, im + balance.origin[k].imag
-            _set(voltage, pattern.node[k] * count + group, _low(re, im), _high(re, im))
+            set_pair(voltage, pattern.node[k] * count + group, _low(re, im), _high(re, im))
 
 
 @compiled
@@ -174,7 +168,7 @@ def project(
         for entry in range(sources.starts[source], sources.starts[source + 1]):
             live[sources.columns[entry] // 2] = True
             store(work, sources.columns[entry], _load(sources.values, entry * count + group))
-        _substitute(pattern, lu, live, work)
+        substitute(pattern, lu, live, work)
         for target in range(len(targets.starts) - 1):
             total = _fill(0.0)
             for entry in range(targets.starts[target], targets.starts[target + 1]):
@@ -213,60 +207,6 @@ def _judge(
 
 
 @inlined
-def _assemble(common: Reals, own: Entries, group: int, lu: Reals) -> None:
-    for k in range(len(common)):
-        store(lu, k, _fill(common[k]))
-    groups = own.values.shape[1] // WIDTH
-    for k, place in enumerate(own.place):
-        store(lu, place, _load(lu, place) + _load(own.values, k * groups + group))
-
-
-@inlined
-def _eliminate(pattern: Pattern, lu: Reals) -> Any:
-    """Into (pivots + L)·(1 + U), with the pivots inverted. Gives the sum of the squares in U."""
-    starts, upper = pattern.starts, len(pattern.node) + len(pattern.later)
-    squares, done = _fill(0.0), 0
-    for k in range(len(pattern.node)):
-        a, b, c, d = _block(lu, k + starts[k])
-        scale = 1.0 / (a * d - b * c)
-        inverse = d * scale, 0.0 - b * scale, 0.0 - c * scale, a * scale
-        _put(lu, k + starts[k], inverse)
-        for right in range(starts[k], starts[k + 1]):
-            a, b, c, d = scaled = _product(inverse, _block(lu, upper + right))
-            squares += a * a + b * b + c * c + d * d
-            _put(lu, upper + right, scaled)
-        for below in range(starts[k], starts[k + 1]):
-            left = _block(lu, k + 1 + below)
-            for right in range(starts[k], starts[k + 1]):
-                a, b, c, d = _block(lu, pattern.targets[done])
-                p, q, r, s = _product(left, _block(lu, upper + right))
-                _put(lu, pattern.targets[done], (a - p, b - q, c - r, d - s))
-                done += 1
-    return squares
-
-
-@inlined
-def _substitute(pattern: Pattern, lu: Reals, live: np.ndarray, x: Reals) -> None:
-    """x = J⁻¹·x. Only the `live` nodes, and those that they reach, are not zero on the way up."""
-    starts, later, upper = pattern.starts, pattern.later, len(pattern.node) + len(pattern.later)
-    for k in range(len(live)):
-        if live[k]:
-            (a, b, c, d), (p, q) = _block(lu, k + starts[k]), _get(x, k)
-            re, im = a * p + b * q, c * p + d * q
-            _set(x, k, re, im)
-            for entry in range(starts[k], starts[k + 1]):
-                (a, b, c, d), (p, q) = _block(lu, k + 1 + entry), _get(x, later[entry])
-                _set(x, later[entry], p - a * re - b * im, q - c * re - d * im)
-                live[later[entry]] = True
-    for k in range(len(live) - 1, -1, -1):
-        re, im = _get(x, k)
-        for entry in range(starts[k + 1] - 1, starts[k] - 1, -1):
-            (a, b, c, d), (p, q) = _block(lu, upper + entry), _get(x, later[entry])
-            re, im = re - (a * p + b * q), im - (c * p + d * q)
-        _set(x, k, re, im)
-
-
-@inlined
 def _mismatch(
     balance: Balance, taps: Entries, group: int, x: Reals, active: Indices, power: Reals, f: Reals
 ) -> None:
@@ -274,18 +214,18 @@ def _mismatch(
     origin, count = balance.origin, taps.values.shape[1] // WIDTH
     for k, drawn in enumerate(balance.drawn):
         re, im = _row_times(balance.admittance, k, x)
-        _set(f, k, re + drawn.real, im + drawn.imag)
+        set_pair(f, k, re + drawn.real, im + drawn.imag)
     for k, place in enumerate(taps.place):
         node, part = divmod(taps.column[k], 2)
         volts = _load(x, taps.column[k]) + (origin[node].imag if part else origin[node].real)
         store(f, place, _load(f, place) + _load(taps.values, k * count + group) * volts)
     for k, branch in enumerate(active):
         u, v = _seen(balance, branch, x)
-        g, b = _admittance(balance, branch, _get(power, k), u * u + v * v, 1.0)
+        g, b = _admittance(balance, branch, get_pair(power, k), u * u + v * v, 1.0)
         re, im = g * u - b * v, g * v + b * u
         for end, sign in enumerate((-1.0, 1.0)):
-            p, q = _get(f, balance.ends[branch, end])
-            _set(f, balance.ends[branch, end], p + sign * re, q + sign * im)
+            p, q = get_pair(f, balance.ends[branch, end])
+            set_pair(f, balance.ends[branch, end], p + sign * re, q + sign * im)
 
 
 @inlined
@@ -295,18 +235,18 @@ def _add_devices(balance: Balance, x: Reals, active: Indices, power: Reals, lu: 
     for k, branch in enumerate(active):
         u, v = _seen(balance, branch, x)
         squared = u * u + v * v
-        g, b = _admittance(balance, branch, _get(power, k), squared, 1.0)
-        more_g, more_b = _admittance(balance, branch, _get(power, k), squared, 1 + _NUDGE)
+        g, b = _admittance(balance, branch, get_pair(power, k), squared, 1.0)
+        more_g, more_b = _admittance(balance, branch, get_pair(power, k), squared, 1 + _NUDGE)
         scale = 1.0 / (_NUDGE * squared + 1e-60)
         dg, db = (more_g - g) * scale, (more_b - b) * scale
         re, im = dg * u - db * v, dg * v + db * u
         block = g + re * u, re * v - b, b + im * u, g + im * v
         for entry in range(sensing.starts[branch], sensing.starts[branch + 1]):
             seen = sensing.values[entry]
-            p, q, r, s = _product(block, (seen.real, -seen.imag, seen.imag, seen.real))
+            p, q, r, s = block_product(block, (seen.real, -seen.imag, seen.imag, seen.real))
             for end, sign in enumerate((-1.0, 1.0)):
-                a, b, c, d = _block(lu, balance.slots[entry, end])
-                _put(
+                a, b, c, d = get_block(lu, balance.slots[entry, end])
+                set_block(
                     lu,
                     balance.slots[entry, end],
                     (a + sign * p, b + sign * q, c + sign * r, d + sign * s),
@@ -382,7 +322,7 @@ def _measure(balance: Balance, step: Reals) -> Any:
     """The largest change in any voltage, in pu, or NaN if any is; and the magnitudes' in all."""
     most = total = _fill(0.0)
     for k, scale in enumerate(balance.per_volt):
-        (re, im), direction = _get(step, k), balance.origin[k] * (scale * scale)
+        (re, im), direction = get_pair(step, k), balance.origin[k] * (scale * scale)
         squared = (re * re + im * im) * (scale * scale)
         most = if_above(squared, most, squared, most)
         total += re * direction.real + im * direction.imag
@@ -393,44 +333,12 @@ def _measure(balance: Balance, step: Reals) -> Any:
 def _row_times(matrix: Rows, row: int, x: Reals) -> Any:
     re = im = _fill(0.0)
     for entry in range(matrix.starts[row], matrix.starts[row + 1]):
-        value, (p, q) = matrix.values[entry], _get(x, matrix.columns[entry])
+        value, (p, q) = matrix.values[entry], get_pair(x, matrix.columns[entry])
         re, im = re + (value.real * p - value.imag * q), im + (value.real * q + value.imag * p)
     return re, im
 
 
 @inlined
-def _block(lu: Reals, slot: int) -> Any:
-    """A block of factors, which are shared by all lanes if the array is flat."""
-    k = 4 * slot
-    if lu.ndim == 1:
-        return lu[k], lu[k + 1], lu[k + 2], lu[k + 3]
-    return _load(lu, k), _load(lu, k + 1), _load(lu, k + 2), _load(lu, k + 3)
-
-
-@inlined
-def _put(lu: Reals, slot: int, block: Any) -> None:
-    _set(lu, 2 * slot, block[0], block[1])
-    _set(lu, 2 * slot + 1, block[2], block[3])
-
-
-@inlined
-def _product(left: Any, right: Any) -> Any:
-    (a, b, c, d), (p, q, r, s) = left, right
-    return a * p + b * r, a * q + b * s, c * p + d * r, c * q + d * s
-
-
-@inlined
 def _phasors(array: Complexes, k: int) -> Any:
-    a, b = _get(array, k)
+    a, b = get_pair(array, k)
     return _real(a, b), _imag(a, b)
-
-
-@inlined
-def _get(array: np.ndarray, k: int) -> Any:
-    return _load(array, 2 * k), _load(array, 2 * k + 1)
-
-
-@inlined
-def _set(array: np.ndarray, k: int, first: Any, second: Any) -> None:
-    store(array, 2 * k, first)
-    store(array, 2 * k + 1, second)

@@ -19,12 +19,13 @@ from dsstools.model.factors import factorise
 from dsstools.model.ideal import ideal_regulators
 from dsstools.model.network import Network, OperatingPoint
 from dsstools.model.newton import solve
+from dsstools.model.pattern import ROUND_OFF_PU
 from dsstools.model.solutions import Solutions
 from dsstools.model.stack import Stack
 from dsstools.model.steps import share_vars
 from dsstools.parallel import run_threads, thread_limit
+from dsstools.payback import Payback
 from dsstools.powerflow.border import Border, Slopes
-from dsstools.powerflow.pattern import ROUND_OFF_PU
 from dsstools.powerflow.regulation import regulate_many
 
 if TYPE_CHECKING:
@@ -35,9 +36,8 @@ _LEAST_BLOCK, _MOST_BLOCK = 8, 1024
 _BORDER_STEPS = 30
 # Rough costs, which only have to be right within a factor of two or three.
 _CAREFUL_SECONDS, _CAREFUL_SECONDS_PER_NODE = 3e-3, 4e-6
-_LOAD_SECONDS, _COMPILE_SECONDS = 0.4, 8.0
-
-_careful_seconds = 0.0  # What this process has spent, or is about to, without the kernel.
+_LAYOUT_SCENARIOS = 6  # Laying a network out for the kernel takes as long as these.
+_PAYBACK = Payback("dsstools.powerflow.kernel", "iterate")
 
 
 class ScenarioSolver:
@@ -74,6 +74,7 @@ class ScenarioSolver:
         self.ideal = ideal_regulators(self._base, given) if regulators == "ideal" else None
         self._border = Border(network, self.ideal)
         self._compiled: CompiledFlow | None = None
+        self._solves = 0  # expected so far
 
     def solve(
         self, power: Complexes, ratio: Reals | None = None, start: Complexes | None = None
@@ -143,21 +144,16 @@ class ScenarioSolver:
 
     def expect(self, count: int) -> None:
         """Load the kernel, if going without it for so many more scenarios would cost as much."""
-        global _careful_seconds  # A race between threads can only delay the switch.
         if self._compiled or self.network.amp_limits is not None:  # Those take several rounds.
             return
-        seconds = _CAREFUL_SECONDS + _CAREFUL_SECONDS_PER_NODE * self.network.size
-        _careful_seconds += count * seconds * (1 if self._regulators == "hold" else 4)
-        if _careful_seconds < _LOAD_SECONDS:
-            return
-        from dsstools import lanes
-        from dsstools.powerflow import compiled, kernel
+        solves = count * (1 if self._regulators == "hold" else 4)
+        self._solves += solves
+        seconds = solves * (_CAREFUL_SECONDS + _CAREFUL_SECONDS_PER_NODE * self.network.size)
+        if self._solves > _LAYOUT_SCENARIOS and _PAYBACK.pays(seconds):
+            from dsstools.powerflow.compiled import CompiledFlow
 
-        if lanes.ENABLED and (
-            _careful_seconds > _COMPILE_SECONDS or lanes.is_ready(kernel.iterate)
-        ):
             sample = self._unsolved(self.point.power[None], None, None)
-            self._compiled = compiled.CompiledFlow(self._base, sample)
+            self._compiled = CompiledFlow(self._base, sample)
 
     def _unsolved(
         self, power: Complexes, ratio: Reals | None, start: Complexes | None

@@ -6,16 +6,16 @@ import numpy as np
 from scipy.sparse import csc_array, csr_array
 
 from dsstools.model.factors import Factors
+from dsstools.payback import Payback
 
 # Rough costs, which only have to be right within a factor of two or three.
 _SCIPY_SECONDS_PER_ENTRY = 2e-9  # For each entry of the factors and each right-hand side.
 _KERNEL_CALL_SECONDS = 3e-4
 _KERNEL_LAYOUT_SOLVES = 8  # Laying out the factors for the kernel takes as long as these.
-_KERNEL_LOAD_SECONDS = 0.2
-
+_PIVOTING_SOLVES = 200  # It needs pivoted factors, which take as long as these on a known pattern.
 _SCIPY_BLOCK_ENTRIES = 2**20
 
-_forgone_seconds = 0.0  # What the kernel would have saved this process so far.
+_PAYBACK = Payback("dsstools.sensitivity.kernel", "solve", compile_seconds=0)
 
 
 def product(
@@ -69,14 +69,7 @@ def with_scipy(
 
 
 def _kernel_pays(factors: Factors, solves: int) -> bool:
-    """Load the kernel once going without it has cost as much as loading it does."""
-    global _forgone_seconds  # A race between threads can only delay the switch.
+    if factors.pivoted is None and solves < _PIVOTING_SOLVES:
+        return False
     saving = _SCIPY_SECONDS_PER_ENTRY * factors.lu.nnz * (solves - _KERNEL_LAYOUT_SOLVES)
-    if saving <= _KERNEL_CALL_SECONDS:
-        return False
-    _forgone_seconds += saving
-    if _forgone_seconds < _KERNEL_LOAD_SECONDS:
-        return False
-    from dsstools.lanes import ENABLED
-
-    return ENABLED
+    return saving > _KERNEL_CALL_SECONDS and _PAYBACK.pays(saving)
