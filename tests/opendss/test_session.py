@@ -1,5 +1,6 @@
 import _thread
 import multiprocessing
+import os
 import signal
 import subprocess
 import sys
@@ -15,6 +16,7 @@ import pytest
 
 from dsstools.errors import InputError
 from dsstools.opendss.process.pool import Worker
+from dsstools.opendss.process.scratch import make_scratch, remove_abandoned
 from dsstools.opendss.session import Session
 from dsstools.script import Limits, script_from_text
 from tests.opendss.scripting import CLEAN, ask, die, hoard, opened, process, sleep, voltages
@@ -87,6 +89,18 @@ def test_a_temporary_folder_that_takes_no_files_is_a_message(tmp_path, monkeypat
     monkeypatch.setattr(tempfile, "tempdir", str(tmp_path / "missing"))
     with pytest.raises(InputError, match=r"temporary folder .*missing"):
         Worker()
+
+
+def test_only_the_folders_of_dead_processes_are_swept_away(tmp_path, monkeypatch):
+    monkeypatch.setattr(tempfile, "tempdir", str(tmp_path))
+    program = "from dsstools.opendss.process.scratch import make_scratch; make_scratch()"
+    environment = os.environ | {"TMPDIR": str(tmp_path)}
+    subprocess.run([sys.executable, "-c", program], env=environment, cwd=ROOT, check=True)
+    (tmp_path / "dsstools-results").mkdir()
+    kept = {make_scratch(), tmp_path / "dsstools-results"}
+    assert len(list(tmp_path.iterdir())) == 3
+    remove_abandoned()
+    assert set(tmp_path.iterdir()) == kept
 
 
 def test_closing_from_another_thread_ends_the_call():

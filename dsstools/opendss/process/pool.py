@@ -14,7 +14,7 @@ from typing import IO, Any, cast
 
 from dsstools.errors import InputError
 from dsstools.opendss.process.memory import MemoryWatch
-from dsstools.opendss.process.scratch import make_scratch, remove_scratch
+from dsstools.opendss.process.scratch import make_scratch, remove_abandoned, remove_scratch
 from dsstools.opendss.process.worker import LOG_FILE, PROGRESS_FILE, receive, send
 from dsstools.parallel import check_stop, cores
 from dsstools.script.recipe import Limits, how_to_raise
@@ -175,6 +175,8 @@ def acquire() -> Worker:
 def _stop_all() -> None:
     for worker in list(_every):
         worker.stop()
+    with contextlib.suppress(OSError):
+        remove_abandoned()
 
 
 def _after_fork() -> None:
