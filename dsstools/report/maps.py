@@ -152,4 +152,4 @@ def _capacity_colours(capacity_kw: Reals) -> ScalarMappable:
     """Dark for little room. The scale ends short of the few huge values beside the source."""
     low, high = capacity_kw.min(), np.quantile(capacity_kw, 0.9, method="lower")
     high = min(capacity_kw.max(), 3 * high)
-    return ScalarMappable(LogNorm(low, high) if high > 20 * low else Normalize(0, high), _VIRIDIS)
+    return ScalarMappable(LogNorm(low, high) if high > 8 * low else Normalize(0, high), _VIRIDIS)
