@@ -11,7 +11,7 @@ from dss_python_backend import ffi, lib
 import dsstools
 from dsstools.extract import snapshot
 from dsstools.extract.coverage import coverage
-from dsstools.opendss.reading.snapshot import _PROPERTIES
+from dsstools.opendss.reading.snapshot import PROPERTIES
 from dsstools.script.policy import LIBRARY_PROPERTIES
 from tests.circuits import CONTROL_MODES, CONTROL_OPTIONS, feeder_of, line_with, random_circuit
 
@@ -81,7 +81,7 @@ def test_what_the_list_refuses_is_what_loading_refuses():
 
 
 def test_what_is_read_is_listed_as_modelled():
-    for kind, text in _PROPERTIES.items():
+    for kind, text in PROPERTIES.items():
         read = {word.lstrip("#$").lower() for word in text.split() if word[0] != "@"}
         assert read <= set(listed(coverage()["properties"][kind], "modelled")), kind
 

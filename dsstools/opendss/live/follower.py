@@ -28,7 +28,7 @@ from dsstools.opendss.live.records import doubles, text_of
 from dsstools.opendss.live.settings import CircuitSettings
 from dsstools.opendss.reading.element_class import ElementClass
 from dsstools.opendss.reading.shapes import has_state
-from dsstools.opendss.reading.snapshot import _PROPERTIES as PROPERTIES
+from dsstools.opendss.reading.snapshot import PROPERTIES
 
 # The engine stops on the change in |V| alone, so its currents can be some tolerances out.
 _TOLERANCES = 30

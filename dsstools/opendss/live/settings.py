@@ -11,7 +11,7 @@ from dsstools.model.elements import WOUND
 from dsstools.opendss.library import ffi, lib
 from dsstools.opendss.live.offsets import MemoryOffsets
 from dsstools.opendss.live.records import doubles, text_of
-from dsstools.opendss.reading.snapshot import _PROPERTIES as PROPERTIES
+from dsstools.opendss.reading.snapshot import PROPERTIES
 
 _CIRCUIT_ELEMENTS = -2
 # The settings are the properties that the model is built from, with the marks of

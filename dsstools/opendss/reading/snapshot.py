@@ -24,7 +24,7 @@ _INVERTER = (
     "%CutOut #WattPriority #PFPriority #VarFollowInverter AmpLimit AmpLimitGain "
 )
 # What to read of each class. See `ElementClass.read` for the marks.
-_PROPERTIES = {
+PROPERTIES = {
     "line": "NormAmps BaseFreq",
     "transformer": "NormAmps #LeadLag",
     "autotrans": "NormAmps",
@@ -60,7 +60,7 @@ def take_snapshot(dss: Any) -> Snapshot:
     dss.Solution.BuildYMatrix(2, False)
     tables = {}
     for kind, objects in classes.items():
-        table = tables[kind] = Table(kind, objects.names(), objects.read(_PROPERTIES.get(kind, "")))
+        table = tables[kind] = Table(kind, objects.names(), objects.read(PROPERTIES.get(kind, "")))
         if kind in WIRED:
             table.node = engine_to_ours[objects.node_refs()]
             table.primitive = objects.primitives()
