@@ -97,7 +97,9 @@ def test_only_the_folders_of_dead_processes_are_swept_away(tmp_path, monkeypatch
     environment = os.environ | {"TMPDIR": str(tmp_path)}
     subprocess.run([sys.executable, "-c", program], env=environment, cwd=ROOT, check=True)
     (tmp_path / "dsstools-results").mkdir()
-    kept = {make_scratch(), tmp_path / "dsstools-results"}
+    own, log = make_scratch()
+    log.close()
+    kept = {own, tmp_path / "dsstools-results"}
     assert len(list(tmp_path.iterdir())) == 3
     remove_abandoned()
     assert set(tmp_path.iterdir()) == kept

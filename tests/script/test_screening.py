@@ -75,7 +75,7 @@ def test_output_reaches_neither_the_users_folders_nor_the_scratch_folder(tmp_pat
     before = contents(tmp_path)
     with opened(master) as session:
         _, scratch = session.call(process)
-        assert [path.name for path in scratch.iterdir()] == ["stderr"]
+        assert [path.name for path in scratch.iterdir()] == []
         assert session.call(ask, "get hour") == "2"
     assert contents(tmp_path) == before
 

@@ -15,7 +15,7 @@ from typing import IO, Any, cast
 from dsstools.errors import InputError
 from dsstools.opendss.process.memory import MemoryWatch
 from dsstools.opendss.process.scratch import make_scratch, remove_abandoned, remove_scratch
-from dsstools.opendss.process.worker import LOG_FILE, PROGRESS_FILE, receive, send
+from dsstools.opendss.process.worker import PROGRESS_FILE, receive, send
 from dsstools.parallel import check_stop, cores
 from dsstools.script.recipe import Limits, how_to_raise
 
@@ -41,21 +41,20 @@ class Worker:
     """One child process, which runs in a scratch folder of its own."""
 
     def __init__(self) -> None:
-        self.scratch = make_scratch()
+        self.scratch, self._log = make_scratch()
         paths = [str(Path(entry).absolute()) for entry in sys.path]
         environment = {k: v for k, v in os.environ.items() if not k.startswith("DSS_")}
-        with (self.scratch / LOG_FILE).open("wb") as log:
-            self._process = subprocess.Popen(
-                [sys.executable, "-c", _BOOT, *paths],
-                stdin=subprocess.PIPE,
-                stdout=subprocess.PIPE,
-                stderr=log,
-                cwd=self.scratch,
-                env=environment | {"OPENBLAS_NUM_THREADS": "1"},
-                # Out of reach of the terminal's Ctrl-C: the parent decides what that stops.
-                start_new_session=True,
-                creationflags=getattr(subprocess, "CREATE_NO_WINDOW", 0),
-            )
+        self._process = subprocess.Popen(
+            [sys.executable, "-c", _BOOT, *paths],
+            stdin=subprocess.PIPE,
+            stdout=subprocess.PIPE,
+            stderr=self._log,
+            cwd=self.scratch,
+            env=environment | {"OPENBLAS_NUM_THREADS": "1"},
+            # Out of reach of the terminal's Ctrl-C: the parent decides what that stops.
+            start_new_session=True,
+            creationflags=getattr(subprocess, "CREATE_NO_WINDOW", 0),
+        )
         self._requests = cast(IO[bytes], self._process.stdin)
         self._replies = cast(IO[bytes], self._process.stdout)
         self._uses_left = _MOST_USES
@@ -124,9 +123,9 @@ class Worker:
     def stop(self) -> None:
         """End the process and remove its folder."""
         self.interrupt()
-        for pipe in (self._requests, self._replies):
+        for stream in (self._requests, self._replies, self._log):
             with contextlib.suppress(OSError):
-                pipe.close()
+                stream.close()
         remove_scratch(self.scratch)
         _every.discard(self)
 
@@ -146,7 +145,8 @@ class Worker:
         return stop
 
     def _crash(self) -> str:
-        log = (self.scratch / LOG_FILE).read_text(encoding="utf-8", errors="replace")
+        self._log.seek(0)
+        log = self._log.read().decode(errors="replace")
         last_words = "".join(f": {line}" for line in log.strip().splitlines()[-1:])
         return f"OpenDSS crashed (exit status {self._process.returncode}){last_words}"
 

@@ -8,21 +8,25 @@ import sys
 import tempfile
 import time
 import zlib
+from contextlib import ExitStack
 from pathlib import Path
+from typing import IO
 
-from dsstools.opendss.process.worker import LOG_FILE, no_scratch
+from dsstools.opendss.process.worker import no_scratch
 
 _PATIENCE_SECONDS = 2.0
 
 
-def make_scratch() -> Path:
-    """A new folder, with an empty log."""
+def make_scratch() -> tuple[Path, IO[bytes]]:
+    """A new folder, and a log outside it: Windows would not remove a folder with an open file."""
     try:
-        folder = Path(tempfile.mkdtemp(prefix=f"{_prefix()}{os.getpid()}-"))
-        (folder / LOG_FILE).touch()
+        with ExitStack() as undo:
+            log = undo.enter_context(tempfile.TemporaryFile())
+            folder = Path(tempfile.mkdtemp(prefix=f"{_prefix()}{os.getpid()}-"))
+            undo.pop_all()
     except OSError as error:
         raise no_scratch(tempfile.tempdir or "of this machine", error) from None
-    return folder
+    return folder, log
 
 
 def remove_scratch(folder: Path) -> None:

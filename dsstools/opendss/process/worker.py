@@ -18,7 +18,6 @@ from typing import IO, Any
 from dsstools.errors import DssToolsError, InputError, NoSolutionError
 
 CONTROLS_DID_NOT_SETTLE = 485
-LOG_FILE = "stderr"
 PROGRESS_FILE = "progress"
 _HEADER_BYTES = 8
 _TESTED_ENGINE = "0.14.5"
@@ -80,9 +79,8 @@ def serve() -> None:
         else:  # An empty message ends the session. Options outlive `clear`, so the context goes.
             dss.Basic.ClearAll()
             for file in Path().iterdir():
-                if file.name != LOG_FILE:
-                    with contextlib.suppress(OSError):
-                        file.unlink()
+                with contextlib.suppress(OSError):
+                    file.unlink()
             dss = engine.NewContext()
 
 
@@ -100,8 +98,7 @@ def _listen(requests: IO[bytes], inbox: "queue.SimpleQueue[bytes]", scratch: Pat
     with contextlib.suppress(EOFError, OSError):
         while True:
             inbox.put(receive(requests))
-    os.close(2)  # Windows removes neither an open file nor the working directory.
-    os.chdir(scratch.parent)
+    os.chdir(scratch.parent)  # Windows would not remove the working directory.
     shutil.rmtree(scratch, ignore_errors=True)
     os._exit(0)
 
