@@ -10,9 +10,12 @@ ifneq ($(DSSTOOLS_FEEDERS),)
 export DSSTOOLS_FEEDERS
 endif
 
+DSSTOOLS_KEELE ?= $(abspath $(wildcard ../shared/meters/keele))
+export DSSTOOLS_KEELE
+
 TESTS ?= not published
 BENCHMARKS ?= matrices loading studies hosting whatif powerflow suresh control control_metered \
-	optimisation estimation \
+	optimisation estimation meters keele \
 	impedance series
 
 .PHONY: demo test lint validate bench package
@@ -38,6 +41,7 @@ validate: $(VENV)/installed-dev  ## The accuracy tables and tangent plots
 bench: $(VENV)/installed $(BENCH_VENV)/installed  ## The speed and memory tables
 	set -e; for name in $(BENCHMARKS); do $(BIN)/python -m benchmarks.$$name; done
 	$(BENCH_VENV)/bin/python -m benchmarks.methods
+	$(BENCH_VENV)/bin/python -m benchmarks.state_speed
 	$(BENCH_VENV)/bin/python -m benchmarks.scenarios
 
 package: $(VENV)/installed-dev  ## Install from a wheel and from git, elsewhere, and run there

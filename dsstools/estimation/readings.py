@@ -67,7 +67,10 @@ def read_meters(table: Table, date_order: str | None) -> MeterReadings:
             f"the first is in row {sheet.cells.index[first[slot[row]]]}",
         )
 
-    numbers = sheet.numbers(*QUANTITIES, *_ERRORS)
+    columns = np.array([*QUANTITIES, *_ERRORS])
+    given = sheet.cells[columns].ne("").any().to_numpy(bool)
+    numbers = np.full((len(columns), len(meter)), np.nan)
+    numbers[given] = sheet.numbers(*columns[given].tolist())
     if np.isinf(numbers).any():
         raise sheet.refuse(int(np.isinf(numbers).any(axis=0).argmax()), "a value is infinite")
     if (wrong := (numbers[4:] <= 0).any(axis=0)).any():

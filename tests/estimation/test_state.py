@@ -111,6 +111,21 @@ def test_every_kind_of_reading_fits_with_neutrals_inverters_and_a_stiff_switch(f
     assert state.meters.filter(like="residual").max(axis=None) < 1e-3
 
 
+def test_an_inverter_behind_a_loads_meter_follows_its_curve_again(four_wire):
+    commands = ("new load.home bus1=c.3.4 phases=1 kv=.23 kw=3 kvar=1", "disable load.c")
+    readings, truth = MeteredCircuit(four_wire, *commands).play(2)
+    feeder = dsstools.estimate_state(dsstools.load(four_wire, commands=commands), readings).feeder
+    assert feeder.network.responses
+    assert np.allclose(feeder.nodes["vm_pu"], truth[feeder.nodes.index].abs().iloc[-1], atol=1e-6)
+
+
+def test_loads_whose_model_jumps_are_fitted_across_the_jump(four_wire):
+    commands = ("disable invcontrol.i", "batchedit load..* model=4 vminpu=.985")
+    readings, truth = MeteredCircuit(four_wire, *commands).play(6)
+    state = dsstools.estimate_state(dsstools.load(four_wire, commands=commands), readings)
+    assert error(state, truth) < 1e-6
+
+
 def test_a_three_phase_load_may_be_unbalanced(four_wire):
     more = "new load.more bus1=c.1.4 phases=1 kv=.23 kw=4 kvar=1"
     readings, truth = MeteredCircuit(four_wire, more, "disable load.cd").play(3)

@@ -1,7 +1,5 @@
 """One time step in detail: its feeder, its standard errors, and what the readings cannot tell."""
 
-from dataclasses import replace
-
 import numpy as np
 import pandas as pd
 from scipy import sparse
@@ -9,6 +7,7 @@ from scipy import sparse
 from dsstools.errors import NoSolutionError, WarningText, about
 from dsstools.estimation.readings import VM
 from dsstools.estimation.screening import POWERS
+from dsstools.estimation.state.controls import with_controls
 from dsstools.estimation.state.result import StateDetail
 from dsstools.estimation.state.run import StateRun
 from dsstools.estimation.state.system import System
@@ -16,7 +15,7 @@ from dsstools.estimation.state.unknowns import Unknowns
 from dsstools.feeder.feeder import Feeder
 from dsstools.model.algebra import Complexes, Indices, Reals, real_columns, selector
 from dsstools.model.equations import Equations
-from dsstools.model.newton import solve
+from dsstools.model.newton import describe_mismatch, solve
 from dsstools.powerflow.new_point import at_new_point
 from dsstools.sensitivity.outputs import OUTPUTS
 
@@ -54,51 +53,27 @@ def describe(
         warnings += about(nodes.index[nodes["vm_stderr_pu"] > _VAGUE_PU], "state-vague", words)
     words = "the readings say little of these, so the model's powers stand in"
     warnings += about(devices.index[devices["known_from"] == "model"], "state-unmetered", words)
-    solved = _with_controls(run.feeder, equations, nodes["vm_stderr_pu"].to_numpy())
-    if solved is None:
-        solved = solve(equations.network, equations.point, 1e-10, 500).equations
+    error_va = 1000 * np.hypot(devices["p_stderr_kw"], devices["q_stderr_kvar"]).to_numpy()
+    solved = with_controls(run.feeder, equations, nodes["vm_stderr_pu"].to_numpy(), error_va)
+    if solved is None and run.feeder.network.responses:
         words = "the inverters are off their curves, so they are held at their estimated P and Q"
         warnings.append(WarningText("state-controls-held", words))
+    if solved is None:
+        try:
+            solved = solve(equations.network, equations.point, 1e-10, 100).equations
+        except NoSolutionError:
+            words = f"the estimate is no exact load flow: {describe_mismatch(equations)}"
+            warnings.append(WarningText("not-a-solution", words))
     feeder = at_new_point(
-        run.feeder, solved, [], voltages="estimated", time=run.readings.times[step]
+        run.feeder, solved or equations, [], voltages="estimated", time=run.readings.times[step]
     )
     return StateDetail(feeder, nodes, devices, tap_table, warnings)
-
-
-def _with_controls(model: Feeder, equations: Equations, error_pu: Reals) -> Equations | None:
-    """The load flow with the controls acting again, unless they move it from the estimate.
-
-    A PV bus holds the voltage that it was found at.
-    """
-    network, point, pv = equations.network, equations.point, model.network.pv_buses
-    power, responses = point.power.copy(), []
-    for units in model.network.responses:
-        asked, found = model.point.power[units.device], power[units.device]
-        allowed = units.power(units.monitors.read(point.voltage), asked).real
-        curtailed = (allowed < 0.99 * asked.real) & (abs(found.real - allowed) < 0.02 * abs(asked))
-        power.real[units.device[curtailed]] = asked.real[curtailed]
-        taller = sparse.eye_array(len(network.devices.branches.device), units.shares.shape[0])
-        responses.append(replace(units, shares=sparse.csr_array(taller @ units.shares)))
-    held = power[pv.device].imag
-    pv = replace(
-        pv,
-        target_pu=pv.monitors.read(point.voltage),
-        lowest_var=np.minimum(pv.lowest_var, held),
-        highest_var=np.maximum(pv.highest_var, held),
-    )
-    network = replace(network, responses=tuple(responses), pv_buses=pv)
-    try:
-        solved = solve(network, replace(point, power=power), 1e-10, 500).equations
-    except NoSolutionError:
-        return None
-    moved = np.abs(np.abs(solved.point.voltage) - np.abs(point.voltage)) / network.nodes.base_v
-    return solved if (moved < 3 * error_pu + 1e-5).all() else None
 
 
 def _tables(
     model: Feeder, unknowns: Unknowns, equations: Equations, system: System, metered: Indices
 ) -> tuple[pd.DataFrame, pd.DataFrame]:
-    """The nodes, and the devices, whose errors are of the power before any law or control."""
+    """The nodes, and the devices, whose errors are those of their power at rated voltage."""
     network, names = equations.network, model.network.devices.names
     sites = OUTPUTS["vm"].sites(network, equations.point)
     vm, va = (OUTPUTS[name].derive(equations, sites) for name in ("vm", "va"))

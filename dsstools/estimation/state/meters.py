@@ -114,7 +114,8 @@ class Meters:
         first, second = (selector(end, network.size) for end in terms.ends.T)
         conductors = len(elements.conductors.element)
         owner = _owners(network, device)
-        is_source = np.isin(elements.kinds, ("vsource", "isource"))
+        driven = (elements.emf != 0) | (elements.fixed_current != 0)
+        is_source = np.bincount(elements.conductors.element, driven) > 0
         in_series = np.r_[elements.in_series & ~is_source, np.zeros(len(ends), bool)][owner]
         at_bus = np.r_[is_source | (shunts & ~elements.in_series), np.ones(len(ends), bool)][owner]
 

@@ -14,7 +14,7 @@ from dsstools.estimation.readings import AMPS
 from dsstools.estimation.screening import CURRENT, POWERS
 from dsstools.estimation.state.meters import Meters, Terms, every_current, into_nodes
 from dsstools.estimation.state.system import Slopes, System
-from dsstools.estimation.state.unknowns import Unknowns
+from dsstools.estimation.state.unknowns import Unknowns, device_sizes
 from dsstools.model.algebra import Complexes, Reals, real_form, unit
 from dsstools.model.equations import Equations
 
@@ -23,7 +23,9 @@ _ROUND_OFF_PU = 1e-5  # a step below this that no longer shrinks is as good as n
 _STALE_PU = 0.02  # slopes are taken again once a voltage has moved so far
 _STALE_RATIO = 0.003  # or a tap
 _LONGEST_PU = 0.2
+_PU_PER_LOAD = 0.003  # what a device's whole power counts as, in the length of a step
 _ITERATIONS = 40
+_LEAST_PART, _JUMP_PU = 1 / 16, 1e-3  # a step that swings is cut so far, and then ends if so short
 _KEPT = 3  # factors: a time step may be fitted without currents, with them, and with whole taps
 _TURNS = 3  # iterations, after which currents are read along the phasors that they have by then
 _FREE = 100  # the spread of a metered power, over its size
@@ -88,7 +90,7 @@ class StateSolver:
         self.unknowns = unknowns.freed(by_unknown, _FREE * sizes[on_devices])
         self._start = unknowns.point.voltage, np.zeros(len(self.unknowns.kind))
         self._slopes: Slopes | None = None
-        self._ratio = network.taps.ratio
+        self._ratio, self._sizes = network.taps.ratio, device_sizes(network, unknowns.point)
         self._systems: dict[bytes, System] = {}
 
     def fit(self, seen: Observation) -> StateFit:
@@ -121,14 +123,20 @@ class StateSolver:
         self, seen: Observation, spread: Reals, voltage: Complexes, amounts: Reals
     ) -> StateFit:
         """An unknown with no spread stays where it starts."""
-        errors, heading = _errors(seen), None
+        errors = _errors(seen)
+        heading: Complexes | None = None
         turns = _TURNS if np.isfinite(seen.values[:, AMPS]).any() else 0
         last, remaining, slow, part = np.inf, np.inf, False, 1.0
+        laws: Reals | float = 0.0
         key, system = errors.tobytes() + spread.tobytes(), None
         for count in range(_ITERATIONS):
             equations = self.unknowns.equations(voltage, amounts, seen.level)
             currents = every_current(equations)
-            done = system and (remaining < _TOLERANCE_PU or (slow and last < _ROUND_OFF_PU))
+            # Some load models jump at the edge of their band, where there may be no exact fit.
+            jumped = np.abs(equations.flow.factors - laws).max(initial=0) > 10 * last + 1e-9
+            close = remaining < _TOLERANCE_PU or (slow and last < _ROUND_OFF_PU)
+            done = (close and not jumped) or (part <= _LEAST_PART and last < _JUMP_PU)
+            laws = equations.flow.factors
             if turning := count < turns and not done:
                 before, heading = heading, unit(self.meters.currents @ currents)
                 if before is not None and np.abs(heading - before).max() < 1e-4:
@@ -149,13 +157,15 @@ class StateSolver:
             self._systems = dict([*self._systems.items(), (key, system)][-_KEPT:])
             residual = (seen.values - predicted).ravel()
             change, more = system.step(self._balance @ currents, amounts, residual)
-            if not np.isfinite(length := self._moved(change)):
+            # Exact voltage readings can pin V while the devices' powers are still moving.
+            shift, powers = self._moved(change), np.abs(self.unknowns.power @ more) / self._sizes
+            if not np.isfinite(length := max(shift, _PU_PER_LOAD * powers.max(initial=0))):
                 break
             shrinks = length / max(last, 1e-30)
             slow = count > max(turns, 1) and shrinks > 0.3
             if count > turns + 3 and shrinks > 0.8:  # It swings to and fro across a corner.
-                part = max(part / 2, 1 / 64)
-            taken = min(part, _LONGEST_PU / max(length, 1e-30))
+                part = max(part / 2, _LEAST_PART)
+            taken = min(part, _LONGEST_PU / max(shift, 1e-30))
             voltage, amounts, last = voltage + taken * change, amounts + taken * more, length
             remaining = length * min(3 * shrinks, 1) if count else np.inf
         raise NoSolutionError("no state of the feeder fits the readings")

@@ -163,7 +163,7 @@ def device_sizes(network: Network, point: OperatingPoint) -> Reals:
 def _source_blocks(network: Network, *, unbalanced: bool) -> list[_Block]:
     """Each source's magnitude, and the negative and zero sequences of one with three phases."""
     elements, blocks = network.elements, []
-    for source in np.flatnonzero(elements.kinds == "vsource"):
+    for source in np.unique(elements.conductors.element[elements.emf != 0]):
         emf = elements.emf * (elements.conductors.element == source)
         blocks.append(_Block("emf", np.array([SOURCE_PU]), _column(emf)))
         if unbalanced and np.count_nonzero(emf) == 3:
