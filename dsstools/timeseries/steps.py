@@ -155,6 +155,8 @@ def _linked_solver(driver: Driver, block: Block, lineariser: Lineariser) -> Link
         not (block.by_solver and can_be_followed(feeder))
         or beyond_shapes(feeder, shapes, clock.mode)
         or not all(name.startswith(_MODELLED_LINKS) for name in links)
+        # Such a circuit has several solutions, and the engine's follows from its last.
+        or any(text.code == "wye-on-ungrounded" for text in feeder.warnings)
         or "fault" in network.elements.kinds
         or any(isinstance(each, WattFollowers) for each in inverters)
         # In the engine, taps and capacitors act on inverters that have not settled yet.

@@ -13,6 +13,7 @@ from typing import Any
 
 from dsstools.opendss.library import ffi, lib
 from dsstools.opendss.live.offsets import MemoryOffsets
+from dsstools.opendss.reading.element_class import decoded
 
 LAST_GIVEN = "last of pf and kvar"
 """Not a property: its value names the property that has to be set last."""
@@ -169,15 +170,8 @@ def doubles(read: Any, *arguments: Any) -> bytes:
 
 
 def text_of(pointer: Any) -> str:
-    """The engine keeps names as the bytes that it was given, which may be cp1252."""
-    return _decoded(ffi.string(pointer) if pointer else b"")
-
-
-def _decoded(raw: bytes) -> str:
-    try:
-        return raw.decode()
-    except UnicodeDecodeError:
-        return raw.decode("cp1252", errors="replace")
+    """A string of the engine's."""
+    return decoded(ffi.string(pointer) if pointer else b"")
 
 
 def _texts(batch: Any, place: int) -> list[str]:
@@ -186,7 +180,7 @@ def _texts(batch: Any, place: int) -> list[str]:
     lib.Batch_GetAsString(pointer, count, batch, len(batch), place)
     raw = [ffi.string(text) if text else b"" for text in ffi.unpack(pointer[0], count[0])]
     lib.DSS_Dispose_PPAnsiChar(pointer, count[1])
-    texts = {each: _decoded(each) for each in set(raw)}
+    texts = {each: decoded(each) for each in set(raw)}
     return list(map(texts.__getitem__, raw))
 
 

@@ -33,7 +33,7 @@ class ElementClass:
     def names(self) -> NDArray[np.object_]:
         """Each object's `class.name`, in lower case."""
         raw = (ffi.string(lib.Obj_GetName(item)) for item in self._objects)
-        return np.array([f"{self.kind}.{_text(name).lower()}" for name in raw], dtype=object)
+        return np.array([f"{self.kind}.{decoded(name).lower()}" for name in raw], dtype=object)
 
     def where(self, keep: Iterable[bool]) -> "ElementClass":
         """Some of the objects."""
@@ -64,7 +64,7 @@ class ElementClass:
         lib.Batch_GetAsStringS(pointer, count, *self._all, name.encode())
         raw = [ffi.string(pointer[0][k]) if pointer[0][k] else b"" for k in range(count[0])]
         lib.DSS_Dispose_PPAnsiChar(pointer, count[1])
-        return np.array([_text(text).lower() for text in raw], dtype=object)
+        return np.array([decoded(text).lower() for text in raw], dtype=object)
 
     def set_integers(self, name: str, values: NDArray[np.integer]) -> None:
         """Set a whole property of each object."""
@@ -151,5 +151,9 @@ def read_buses(dss: Any) -> NDArray[np.float64]:
     return np.array(rows, dtype=float)
 
 
-def _text(raw: bytes) -> str:
-    return raw.decode("utf-8", errors="replace")
+def decoded(raw: bytes) -> str:
+    """The engine keeps names as the bytes that it was given, which may be cp1252."""
+    try:
+        return raw.decode()
+    except UnicodeDecodeError:
+        return raw.decode("cp1252", errors="replace")
