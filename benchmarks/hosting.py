@@ -4,7 +4,6 @@ python -m benchmarks.hosting [speed] [accuracy] [hours] [growth]
 """
 
 import sys
-import time
 import tracemalloc
 import warnings
 from collections.abc import Callable
@@ -14,7 +13,7 @@ from typing import Any
 import numpy as np
 
 import dsstools
-from benchmarks.timing import print_table
+from benchmarks.timing import print_table, processor_time
 from tests.references.bisection import Bisection
 
 SIGNS = {"generation": 1, "load": -1}
@@ -23,9 +22,9 @@ CRITERIA: dict[str, Any] = {"voltage_change": 0.03, "reverse_flow": "source"}
 
 
 def timed(job: Callable[[], Any]) -> tuple[Any, float]:
-    """What a job gives, and the processor's seconds in all of this process's threads."""
-    start = time.process_time()
-    return job(), time.process_time() - start
+    """What a job gives, and the processor's seconds that it takes, with its engines."""
+    start = processor_time()
+    return job(), processor_time() - start
 
 
 def some_buses(feeder: dsstools.Feeder, count: int) -> list[str]:

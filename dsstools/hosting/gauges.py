@@ -105,9 +105,10 @@ class Flows:
         wires = np.flatnonzero(np.isin(each.element, chosen) & (each.node != GROUND))
         owner = np.searchsorted(chosen, each.element[wires])
         rank = grow_tree(feeder).rank[network.nodes.bus[each.node[wires]]]
-        owners, first = np.unique(owner[np.lexsort((rank, owner))], return_index=True)
+        outwards = np.lexsort((rank, owner))
+        owners, first = np.unique(owner[outwards], return_index=True)
         upstream = np.zeros(len(chosen), int)
-        upstream[owners] = each.terminal[wires[np.lexsort((rank, owner))[first]]]
+        upstream[owners] = each.terminal[wires[outwards[first]]]
         is_source = elements.kinds[chosen] == "vsource"
         kept = is_source[owner] | (each.terminal[wires] == upstream[owner])
         sign = np.where(is_source, -1e-3, 1e-3)[owner[kept]]

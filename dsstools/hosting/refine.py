@@ -6,8 +6,9 @@ from functools import cache, partial
 import numpy as np
 from numpy.typing import NDArray
 
+from dsstools.hosting.flow import AdditionFlow
 from dsstools.hosting.screen import kw_per_pu
-from dsstools.hosting.search import Trial, first_crossings, last_steps
+from dsstools.hosting.search import first_crossings, last_steps
 from dsstools.hosting.study import Study
 from dsstools.model.algebra import Flags, Reals
 
@@ -112,11 +113,11 @@ def _search(
     size = _BLOCK_ENTRIES // held.network.size + 8
     for block in (every[first : first + size] for first in range(0, len(every), size)):
         rising = np.sort(block)
-        trial = cache(partial(Trial, study, loading, held, rising, stride_kw[rising]))
+        flow = cache(partial(AdditionFlow, study, loading, held, rising, stride_kw[rising]))
         for k, criterion in enumerate(study.criteria):
             if not (places := block[wanted[k, block]]).size:
                 continue
-            task = trial(criterion.regulators), criterion, bounds[k], places
+            task = flow(criterion.regulators), criterion, bounds[k], places
             if criterion.regulators == "control":
                 answers[k, places] = last_steps(*task, study.step_kw, ceiling_kw[k, places])
             else:

@@ -11,8 +11,8 @@ import pandas as pd
 from dsstools.errors import DssToolsError, NoSolutionError, WarningText, about
 from dsstools.feeder.replay import driver_at, node_voltages
 from dsstools.hosting.criteria import Criterion
+from dsstools.hosting.flow import AdditionFlow
 from dsstools.hosting.gauges import Voltages
-from dsstools.hosting.search import Trial
 from dsstools.hosting.study import Study
 from dsstools.model.algebra import Complexes, Reals
 from dsstools.opendss.driver.edits import run_commands, set_amounts
@@ -118,9 +118,9 @@ def _power_kva(study: Study, criterion: Criterion, answer: Any, sizes: Reals) ->
     voltage_pu, places = np.ones(len(sizes)), np.array([answer.place])
     if study.addition.curve:
         held = study.equations(answer.loading)
-        trial = Trial(study, answer.loading, held, places, sizes[-1:], criterion.regulators)
+        flow = AdditionFlow(study, answer.loading, held, places, sizes[-1:], criterion.regulators)
         monitors = study.addition.take(places).monitors(held.network)
-        solved = trial.solve(places.repeat(len(sizes)), sizes)
+        solved = flow.solve(places.repeat(len(sizes)), sizes)
         voltage_pu = np.nan_to_num([monitors.read(v)[0] for v in solved.voltage], nan=1)
     return study.addition.power_kva(study.loadings.output[answer.loading], voltage_pu)
 

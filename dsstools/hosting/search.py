@@ -1,89 +1,21 @@
 """Follow growing additions through the load flow, to the first limit that each meets."""
 
-from dataclasses import dataclass, replace
-from functools import cache, partial
+from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
 
 from dsstools.hosting.criteria import ANSWER, NO_SOLUTION, Bounds, Criterion
-from dsstools.hosting.study import Study
+from dsstools.hosting.flow import AdditionFlow
 from dsstools.model.algebra import Complexes, Flags, Indices, Reals
-from dsstools.model.equations import Equations
-from dsstools.model.solutions import Solutions
-from dsstools.powerflow.scenarios import ScenarioSolver
 
 _ACCURACY = 5e-4
 _MOST_SOLVES = 60
 _MOST_GROWTH = 2
-_SAFE_STRIDES = 2  # Up to here, a load flow that fails is worth a second and slower try.
-_FAR_PU = 0.15  # So far outside the voltage limits, a rating or a reversal has no meaning.
-
-
-class Trial:
-    """The load flow at one loading, with an addition at any one of some places."""
-
-    def __init__(
-        self,
-        study: Study,
-        loading: int,
-        held: Equations,
-        places: Indices,
-        stride_kw: Reals,
-        regulators: str,
-    ) -> None:
-        addition = study.addition.take(places)
-        network, self._point, self._added = addition.attached(held.network, held.point)
-        # What is left after a step is far less than the step, save in a tap or a PV bus's vars.
-        is_bordered = regulators != "hold" or len(network.pv_buses.device)
-        tolerance = 3e-8 if is_bordered else 1e-6
-        self._solver = cache(
-            partial(
-                ScenarioSolver, network, self._point, regulators=regulators, tolerance=tolerance
-            )
-        )
-        self._safe_kw = _SAFE_STRIDES * stride_kw
-        self._asked_va = addition.asked_va(study.loadings.output[loading])
-        self._taps, self.voltage = network.taps, held.point.voltage
-        self.ratio = network.taps.ratio[network.taps.regulated]
-        self._places, monitors = places, addition.monitors(network)
-        self._own = monitors.sensing[np.searchsorted(monitors.owner, np.arange(len(places)))]
-        start, voltage = np.abs(self._own @ held.point.voltage), study.criteria[0]
-        self._lowest = np.minimum(start, voltage.low) - _FAR_PU
-        self._highest = np.maximum(start, voltage.high) + _FAR_PU
-
-    def solve(
-        self, places: Indices, kw: Reals, ratio: Reals | None = None, start: Complexes | None = None
-    ) -> Solutions:
-        """A scenario for each place, from the loading's taps and voltages or from those given."""
-        power = np.empty((len(kw), len(self._point.power)), complex, order="F")
-        power[:] = self._point.power
-        own = np.searchsorted(self._places, places)
-        power[np.arange(len(kw)), self._added[own]] = kw * self._asked_va
-        solved = self._solver(max_iterations=0).solve(power, ratio, start)
-        if (again := np.flatnonzero(~solved.converged & (kw < self._safe_kw[own]))).size:
-            ratio = None if ratio is None else ratio[again]
-            solved.put(again, self._solver(max_iterations=100).solve(power[again], ratio))
-        return replace(solved)
-
-    def scaled(self, ratio: Reals, voltage: Complexes, part: Reals) -> tuple[Reals, Complexes]:
-        """Taps and voltages to start from, at a multiple of an addition that has been solved."""
-        # A short step is better without, since a jump would be scaled too.
-        taps, part = self._taps, np.where(part < 1.2, 1, part.clip(0, _MOST_GROWTH))[:, None]
-        moved = self.ratio + part * (ratio - self.ratio)
-        moved = moved.clip(taps.lowest[taps.regulated], taps.highest[taps.regulated])
-        start = self.voltage + part * (voltage - self.voltage)
-        return np.where(ratio == self.ratio, ratio, moved), start
-
-    def is_far(self, places: Indices, solved: Solutions) -> Flags:
-        """The scenarios whose addition has a voltage at which no feeder runs."""
-        own = np.searchsorted(self._places, places)
-        size = np.abs(self._own[own].multiply(solved.voltage).sum(axis=1))
-        return (size < self._lowest[own]) | (size > self._highest[own])
 
 
 def first_crossings(
-    trial: Trial,
+    flow: AdditionFlow,
     criterion: Criterion,
     bounds: Bounds,
     places: Indices,
@@ -108,14 +40,14 @@ def first_crossings(
         outside=np.full(count, np.inf),
         aim=np.full(count, np.nan),
         edge=np.zeros(count, int),
-        ratio=np.tile(trial.ratio, (count, 1)),
-        voltage=np.tile(trial.voltage, (count, 1)),
+        ratio=np.tile(flow.ratio, (count, 1)),
+        voltage=np.tile(flow.voltage, (count, 1)),
     )
     for solves in range(_MOST_SOLVES):
         kw, width = s.kw, s.outside - s.inside
         # Where a load's law jumps there are two solutions. The one from below is the one meant.
-        start = trial.scaled(s.ratio, s.voltage, kw / s.inside.clip(1e-30)) if solves else ()
-        solved = trial.solve(places[s.live], kw, *start)
+        start = flow.scaled(s.ratio, s.voltage, kw / s.inside.clip(1e-30)) if solves else ()
+        solved = flow.solve(places[s.live], kw, *start)
         value = np.ascontiguousarray(criterion.gauge.read(solved))
         tangent_kw = None if solves else guess_kw
         with np.errstate(all="ignore"):
@@ -126,7 +58,7 @@ def first_crossings(
         beyond = held & (kw >= ceiling_kw[s.live]) & ~met
         if is_flow:
             unbounded, failing = np.isinf(s.outside), s.edge == NO_SOLUTION
-            beyond |= held & unbounded & ~met & trial.is_far(places[s.live], solved)
+            beyond |= held & unbounded & ~met & flow.is_far(places[s.live], solved)
             beyond |= failing & (s.outside < 1.05 * s.inside) & ~met
         done = met | beyond | (closed & ~again)
         found["kw"][s.live[done]] = np.select([beyond, met], [np.inf, guess], s.inside)[done]
@@ -146,7 +78,12 @@ def first_crossings(
 
 
 def last_steps(
-    trial: Trial, criterion: Criterion, bounds: Bounds, places: Indices, step_kw: float, most: Reals
+    flow: AdditionFlow,
+    criterion: Criterion,
+    bounds: Bounds,
+    places: Indices,
+    step_kw: float,
+    most: Reals,
 ) -> NDArray:
     """Each place's `ANSWER` when it grows in steps, after each of which the regulators act."""
     found, live, steps = np.zeros(len(places), ANSWER), np.arange(len(places)), 0
@@ -154,7 +91,7 @@ def last_steps(
     found["kw"] = np.inf
     while live.size:
         steps += 1
-        solved = trial.solve(places[live], np.minimum(steps * step_kw, most[live]), *last)
+        solved = flow.solve(places[live], np.minimum(steps * step_kw, most[live]), *last)
         value = criterion.gauge.read(solved)
         excess = np.stack([bounds.low - value, value - bounds.high], axis=2).reshape(len(live), -1)
         broke = ~bounds.inside(value).all(axis=1)

@@ -1,6 +1,7 @@
 """The capacity over many loadings is the least of the capacities at each."""
 
 import json
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -109,3 +110,11 @@ def test_the_utility_study_is_one_command_and_saves_whole(cli, tmp_path):
 def test_bad_options_are_refused_by_name(daily, options, words):
     with pytest.raises(dsstools.InputError, match=words):
         dsstools.hosting_capacity(daily, **options)
+
+
+def test_a_saved_utility_study_opens_whole():
+    result = dsstools.read(Path(__file__).parents[1] / "saved/v2/hosting")
+    assert result.table.capacity_kw["634"] == pytest.approx(669.5118, abs=1e-3)
+    assert result.by_hour.at[0.3, "634"] == result.table.capacity_kw["634"]
+    assert result.coordinates.loc["675"].tolist() == [900, 200]
+    assert "OpenDSS confirms 2 of 2" in result.terms
