@@ -5,6 +5,7 @@ import sys
 import tempfile
 import time
 import warnings
+from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 
@@ -13,7 +14,7 @@ import opendssdirect
 import psutil
 
 import dsstools
-from benchmarks.timing import best_time, print_table
+from benchmarks.timing import best_time, print_table, processor_time
 from dsstools.feeder.catalog import locate
 
 SIZES = (12_500, 25_000, 50_000, 100_000)
@@ -24,14 +25,14 @@ _BARE = (
 _OURS = "import sys, dsstools; dsstools.load(sys.argv[1])"
 
 
-def bare(master: Path) -> float:
+def bare(master: Path, clock: Callable[[], float] = time.perf_counter) -> float:
     """Seconds for the engine to compile and solve, in this process and at its usual tolerance."""
     dss = opendssdirect.dss
 
     def job() -> None:
         dss.Text.Commands(["clear", f'redirect "{master}"', "solve maxiterations=100"])
 
-    seconds = best_time(job)
+    seconds = best_time(job, clock=clock)
     assert dss.Solution.Converged()
     dss.Basic.ClearAll()
     return seconds
@@ -68,7 +69,7 @@ def against_the_engine() -> None:
 
 
 def with_shape_files(folder: Path) -> None:
-    """A hundred loads, each with a year of hourly values in a file of its own."""
+    """Twenty loads, each with a year of hourly values in a file of its own."""
     forms = {
         "One number in a row": ("{value:.5f}\n", ""),
         "Timestamps and a header": ("2024-01-01T{hour:02}:00,{value:.5f}\n", " col=2 header=yes"),
@@ -76,17 +77,18 @@ def with_shape_files(folder: Path) -> None:
     random, rows = np.random.default_rng(0), []
     for name, (row, options) in forms.items():
         lines = ["New Circuit.year basekV=11 bus1=grid", "New Line.main grid end r1=0.1 x1=0.1"]
-        for k in range(100):
+        for k in range(20):
             values = enumerate(random.random(8760))
             text = "".join(row.format(hour=hour % 24, value=value) for hour, value in values)
             (folder / f"{k}.csv").write_text("time,kw\n" * bool(options) + text, encoding="utf-8")
             lines.append(f"New Loadshape.s{k} npts=8760 mult=(file={k}.csv{options})")
             lines.append(f"New Load.l{k} bus1=end kV=11 kW=1 yearly=s{k}")
         (master := folder / "Year.dss").write_text("\n".join(lines), encoding="utf-8")
-        engine, ours = bare(master), best_time(partial(dsstools.load, master), 3)
+        engine = bare(master, processor_time)
+        ours = best_time(partial(dsstools.load, master), 3, processor_time)
         rows.append([name, engine, ours, ours / engine])
     header = ["", "Bare engine, s", "load, s", "Ratio"]
-    print_table("Loading 100 shape files of 8,760 rows", header, rows)
+    print_table("Loading 20 shape files of 8,760 rows, in processor time", header, rows)
 
 
 def against_size(folder: Path) -> None:
