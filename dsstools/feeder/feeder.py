@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, fields
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,9 +11,10 @@ from scipy import sparse
 
 from dsstools.errors import InputError, WarningText, warn
 from dsstools.io.inputs import made_from
+from dsstools.model.algebra import Reals
 from dsstools.model.equations import Equations
 from dsstools.model.grounding import weakly_grounded
-from dsstools.model.network import Network, OperatingPoint
+from dsstools.model.network import Buses, Network, Nodes, OperatingPoint
 from dsstools.script import Script
 
 
@@ -65,22 +66,24 @@ class Feeder:
         An injection to ground means nothing at a node that is `floating`, `neutral` or
         `weakly_grounded`. The name `grounded` selects all the others.
         """
-        nodes, buses, voltage = self.network.nodes, self.network.buses, self.point.voltage
-        dead_buses = [label.rpartition(".")[0] for label in self.dead_nodes]
-        base_of = dict(zip(buses.names, buses.base_v, strict=True)) if dead_buses else {}
-        none = np.zeros(len(dead_buses))
-        columns: dict[str, tuple] = {
-            "base_kv": (nodes.base_v / 1000, [base_of.get(bus, 0) / 1000 for bus in dead_buses]),
-            "vm_pu": (np.abs(voltage) / nodes.base_v, none),
-            "va_deg": (np.angle(voltage, deg=True), none),
-            "bus": (buses.names[nodes.bus], np.array(dead_buses, dtype=object)),
-            "energised": (np.ones(len(voltage), bool), none.astype(bool)),
-            "floating": (self.network.floating, none.astype(bool)),
-            "neutral": (self.network.neutral(self.point), none.astype(bool)),
-            "weakly_grounded": (weakly_grounded(self.network), none.astype(bool)),
+        network, voltage = self.network, self.point.voltage
+        fixed = _fixed_columns(network.nodes, network.buses, self.dead_nodes)
+        index, bus, base_kv = (each.copy() for each in fixed)
+
+        def whole(values: np.ndarray) -> np.ndarray:
+            return np.concatenate([values, np.zeros(len(self.dead_nodes), values.dtype)])
+
+        columns = {
+            "base_kv": base_kv,
+            "vm_pu": whole(np.abs(voltage) / network.nodes.base_v),
+            "va_deg": whole(np.angle(voltage, deg=True)),
+            "bus": bus,
+            "energised": whole(np.ones(len(voltage), bool)),
+            "floating": whole(network.floating),
+            "neutral": whole(network.neutral(self.point)),
+            "weakly_grounded": whole(weakly_grounded(network)),
         }
-        index = pd.Index([*nodes.labels, *self.dead_nodes], dtype=str, name="node")
-        return pd.DataFrame({k: np.concatenate(v) for k, v in columns.items()}, index=index)
+        return pd.DataFrame(columns, index=index, copy=False)
 
     @property
     def taps(self) -> pd.DataFrame:
@@ -190,6 +193,18 @@ class Feeder:
             f"<Feeder {self.name}: {network.size} nodes, {len(network.devices.names)} loads and "
             f"DERs, {network.taps.regulated.sum()} regulated taps, {len(self.warnings)} warnings>"
         )
+
+
+@lru_cache(maxsize=2)
+def _fixed_columns(nodes: Nodes, buses: Buses, dead: tuple[str, ...]) -> tuple[Any, Any, Reals]:
+    """Each node's label, bus and base. Making text into columns is slow, in a loop."""
+    dead_buses = [label.rpartition(".")[0] for label in dead]
+    base_of = dict(zip(buses.names, buses.base_v, strict=True)) if dead else {}
+    return (
+        pd.Index([*nodes.labels, *dead], dtype=str, name="node"),
+        pd.Index([*buses.names[nodes.bus], *dead_buses], dtype=str).array,
+        np.array([*nodes.base_v, *(base_of.get(bus, 0) for bus in dead_buses)]) / 1000,
+    )
 
 
 def require_feeder(feeder: object) -> None:

@@ -29,7 +29,9 @@ def as_list(names: str | Iterable[object]) -> list[str]:
 def listed(names: str | Iterable[object], network: Network | None = None) -> list[str]:
     """Names in lower case. A comma parts them, unless it is within a name of the network's."""
     items, whole = as_list(names), set()
-    if network is not None and any("," in item for item in items):
+    if not any("," in item for item in items):
+        return list(dict.fromkeys(filter(None, map(str.strip, items))))
+    if network is not None:
         every = (*network.buses.names, *network.elements.names, *network.devices.names)
         whole = {name for name in every if "," in name}
         whole |= {name.partition(".")[2] for name in whole}

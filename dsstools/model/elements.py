@@ -161,9 +161,11 @@ def move_taps(elements: Elements, taps: Taps, ratio: Reals) -> tuple[Elements, T
     windings = Windings.of(elements, taps, moved)
     gained = windings.change(taps.ratio[moved] / ratio[moved])
     change = from_entries(gained, windings.row, windings.column, elements.primitive.shape)
+    row, column = (elements.conductors.node[end] for end in (windings.row, windings.column))
+    live = (row != GROUND) & (column != GROUND)
+    at_nodes = from_entries(gained[live], row[live], column[live], elements.admittance.shape)
     updated = replace(
-        elements,
-        primitive=elements.primitive + change,
-        admittance=elements.admittance + elements.incidence.T @ (change @ elements.incidence),
+        elements, primitive=elements.primitive + change, admittance=elements.admittance + at_nodes
     )
+    vars(updated)["real_scatter"] = elements.real_scatter
     return updated, replace(taps, ratio=ratio)

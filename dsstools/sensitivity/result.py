@@ -196,7 +196,11 @@ def write(
 
 def _operating_point(linear: Linearisation) -> pd.DataFrame:
     outputs = linear.outputs.values()
-    codes, labels = pd.factorize(np.concatenate([output.sites.labels for output in outputs]))
+    first, *others = (output.sites for output in outputs)
+    if all(sites is first for sites in others):
+        codes, labels = np.tile(np.arange(len(first)), len(outputs)), first.pandas
+    else:
+        codes, labels = pd.factorize(np.concatenate([output.sites.labels for output in outputs]))
     which = np.repeat(np.arange(len(outputs)), [len(output.sites) for output in outputs])
     index = pd.MultiIndex(
         [list(linear.outputs), pd.Index(labels, dtype=str)],

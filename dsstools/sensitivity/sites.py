@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from weakref import WeakKeyDictionary
 
 import numpy as np
 import pandas as pd
@@ -9,7 +10,7 @@ from scipy import sparse
 
 from dsstools.model.algebra import GROUND, Flags, Indices, Names, positions, selector
 from dsstools.model.elements import WOUND
-from dsstools.model.network import Network, OperatingPoint
+from dsstools.model.network import Network, Nodes, OperatingPoint
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,9 +27,13 @@ class Sites:
     def __len__(self) -> int:
         return len(self.labels)
 
-    @cached_property
+    @property
     def pandas(self) -> pd.Index:
         """The labels, as an axis of a table."""
+        return self._axis.view()  # A user may rename it.
+
+    @cached_property
+    def _axis(self) -> pd.Index:
         return pd.Index(self.labels, dtype=str, name=self.axis)
 
     def across(self, size: int) -> sparse.csr_array:
@@ -44,10 +49,15 @@ class Sites:
         )
 
 
+_of_nodes: WeakKeyDictionary[Nodes, Sites] = WeakKeyDictionary()  # for every operating point
+
+
 def nodes(network: Network, point: OperatingPoint) -> Sites:
     """`bus.1`"""
-    index = np.arange(network.size)
-    return Sites("node", network.nodes.labels, index[:, None], index)
+    if network.nodes not in _of_nodes:
+        index = np.arange(network.size)
+        _of_nodes[network.nodes] = Sites("node", network.nodes.labels, index[:, None], index)
+    return _of_nodes[network.nodes]
 
 
 def phases_to_neutral(network: Network, point: OperatingPoint) -> Sites:
