@@ -112,7 +112,8 @@ def _point_faults(
         "rating-root-3",
         "the rated kV looks off by √3, or is given before phases",
     )
-    unfit = in_any_branch((v > 0) & ((v < 0.45) | (v > 2.1)))
+    # Its highest branch counts: another may be on an open phase, or see the negative sequence.
+    unfit = in_any_branch(v > 2.1) | (in_any_branch(v > 0) & ~in_any_branch(v >= 0.45))
     if unfit.any():  # On a bus that looks wrong itself, the rating may well be right.
         unfit &= (~off & ~odd)[..., nodes.bus[devices.nodes.max(axis=1, initial=0)]]
     yield (

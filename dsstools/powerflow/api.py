@@ -1,8 +1,10 @@
 """The load flow from a flat start."""
 
+from typing import Literal
+
 import numpy as np
 
-from dsstools.errors import WarningText
+from dsstools.errors import WarningText, require_one_of
 from dsstools.feeder.feeder import Feeder
 from dsstools.model.newton import flat_start, light_load_start, solve
 from dsstools.powerflow.new_point import (
@@ -16,7 +18,11 @@ from dsstools.powerflow.result import PowerFlow, label_flow
 
 
 def power_flow(
-    feeder: Feeder, *, regulators: str = "hold", tolerance: float = 1e-10, max_iterations: int = 500
+    feeder: Feeder,
+    *,
+    regulators: Literal["hold", "control"] = "hold",
+    tolerance: float = 1e-10,
+    max_iterations: int = 500,
 ) -> PowerFlow:
     """Solve a feeder by Newton's method on current injections, from a flat start.
 
@@ -30,10 +36,20 @@ def power_flow(
         tolerance: It stops when a step moves no voltage by more than this, in pu.
         max_iterations: The most steps in one solve. Each round of tap changes is a new solve.
 
+    Returns:
+        The voltages, currents, powers and losses as tables, and the solved `feeder`.
+
     Raises:
         NoSolutionError: It does not converge, or the regulators never settle.
+
+    Example:
+        >>> import dsstools
+        >>> flow = dsstools.power_flow(dsstools.load("ieee13"))
+        >>> print(f"{flow.nodes.loc['611.3', 'vm_pu']:.3f} pu")
+        0.961 pu
     """
-    check_options(feeder, regulators, tolerance, max_iterations)
+    check_options(feeder, tolerance, max_iterations)
+    require_one_of("regulators", regulators, "hold", "control")
     network = at_neutral(feeder.network) if regulators == "control" else feeder.network
     is_hard = any(text.code == "own-solution" for text in feeder.warnings)
     start = (light_load_start if is_hard else flat_start)(network, feeder.point)

@@ -55,14 +55,14 @@ def set_powers(
     part[..., index] = (-1000 if option.startswith("load") else 1000) * values
 
 
-def changed_taps(network: Network, positions: Amounts) -> Network:
-    """The network with the named taps at positions in steps from the middle of their range."""
+def changed_taps(network: Network, positions: Amounts) -> tuple[Network, Indices]:
+    """The network with taps at positions in steps from the middle of their range, and which."""
     if positions is None:
-        return network
+        return network, np.zeros(0, int)
     index, steps = by_name("taps", positions, tap_places(network), "transformer")
     ratio = network.taps.ratio.copy()
     ratio[index] = tap_ratios(network.taps, index, steps)
-    return network.with_taps(ratio)
+    return network.with_taps(ratio), index
 
 
 def tap_ratios(taps: Taps, index: Indices, steps: Reals) -> Reals:

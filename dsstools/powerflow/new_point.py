@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from dsstools.errors import InputError, WarningText, about, require_one_of, warn
+from dsstools.errors import InputError, WarningText, about, warn
 from dsstools.feeder.feeder import Feeder, require_feeder
 from dsstools.feeder.findings import point_warnings
 from dsstools.model.algebra import Complexes
@@ -19,10 +19,9 @@ AGREEMENT_PU = 1e-6
 """Voltages this close are the same operating point."""
 
 
-def check_options(feeder: Any, regulators: Any, tolerance: Any, max_iterations: Any) -> None:
+def check_options(feeder: Any, tolerance: Any, max_iterations: Any) -> None:
     """Refuse what neither `power_flow` nor `update` can use."""
     require_feeder(feeder)
-    require_one_of("regulators", regulators, "hold", "control")
     if not (isinstance(tolerance, Real) and 0 < float(tolerance) < 1):
         raise InputError(f"the tolerance must be between 0 and 1 pu, not {tolerance!r}")
     if not (isinstance(max_iterations, Integral) and int(max_iterations) > 1):

@@ -1,13 +1,15 @@
 """New operating points without the script (Algorithm 1 of Maharjan et al.)."""
 
 from dataclasses import replace
+from typing import Literal
 
 import numpy as np
 import pandas as pd
 
-from dsstools.errors import InputError, WarningText, about
+from dsstools.errors import InputError, NoSolutionError, WarningText, about, require_one_of
 from dsstools.feeder.feeder import Feeder
 from dsstools.feeder.names import as_number
+from dsstools.model.algebra import Complexes, Indices
 from dsstools.model.equations import Equations
 from dsstools.model.network import Network, OperatingPoint
 from dsstools.model.newton import describe_mismatch, solve
@@ -21,6 +23,7 @@ from dsstools.powerflow.new_point import (
     stale_control_warnings,
 )
 from dsstools.powerflow.regulation import regulate, restless
+from dsstools.powerflow.scenarios import ScenarioSolver
 
 _FAR_PU = 1e-3
 _FAR_PART = 0.01  # of all the devices' power, missing at one node
@@ -36,7 +39,7 @@ def update(
     der_kvar: Amounts = None,
     taps: Amounts = None,
     voltages: pd.DataFrame | None = None,
-    regulators: str = "hold",
+    regulators: Literal["hold", "control", "ideal"] = "hold",
     tolerance: float = 1e-10,
     max_iterations: int = 500,
 ) -> Feeder:
@@ -56,28 +59,45 @@ def update(
         voltages: `vm_pu` and `va_deg` for every node, as from a state estimator. They are taken
             as they are, in place of a solve.
         regulators: `hold` keeps the taps, and `control` lets the RegControls move them from there.
+            `ideal` moves them smoothly, so that each regulator reads what it does now. It leaves
+            those that `taps` names.
         tolerance: As for `power_flow`.
         max_iterations: As for `power_flow`.
+
+    Returns:
+        The feeder at the new operating point.
 
     Raises:
         InputError: A name is unknown, or a value cannot be used.
         NoSolutionError: The load flow does not converge, or the regulators never settle.
+
+    Example:
+        >>> import dsstools
+        >>> light = dsstools.update(dsstools.load("ieee13"), load_scale=0.5, regulators="control")
+        >>> print(light.taps.loc["reg1", "position"])
+        6.0
     """
-    check_options(feeder, regulators, tolerance, max_iterations)
+    check_options(feeder, tolerance, max_iterations)
+    require_one_of("regulators", regulators, "hold", "control", "ideal")
     scale = as_number(load_scale)
     if not 0 <= scale < np.inf:
         raise InputError(f"load_scale must be a number from 0 up, not {load_scale!r}")
     power = changes.changed_power(
         feeder, scale, load_kw=load_kw, load_kvar=load_kvar, der_kw=der_kw, der_kvar=der_kvar
     )
-    network, point = changes.changed_taps(feeder.network, taps), replace(feeder.point, power=power)
+    network, named = changes.changed_taps(feeder.network, taps)
+    point = replace(feeder.point, power=power)
     if voltages is None:
+        warnings = []
+        if regulators == "ideal":
+            network, point, warnings = _ideally(feeder, power, network, named, tolerance)
         near = feeder.equations if network is feeder.network else None
         solution = solve(network, point, tolerance, max_iterations, near)
         if regulators == "control":
             solution = regulate(solution, tolerance, max_iterations)
-        equations, warnings = solution.equations, solution_warnings(solution, regulators, tolerance)
-    elif regulators == "control":
+        equations = solution.equations
+        warnings += solution_warnings(solution, regulators, tolerance)
+    elif regulators != "hold":
         raise InputError("regulators cannot act on given voltages: give the taps with them")
     else:
         point = replace(point, voltage=changes.given_voltages(feeder, voltages))
@@ -92,6 +112,21 @@ def update(
         voltages="load flow" if voltages is None else "given",
         load_multiplier=feeder.conditions["load_multiplier"] * scale,
     )
+
+
+def _ideally(
+    feeder: Feeder, power: Complexes, network: Network, named: Indices, tolerance: float
+) -> tuple[Network, OperatingPoint, list[WarningText]]:
+    """Where ideal regulators come to rest, with the named taps as they are in `network`."""
+    solver = ScenarioSolver(
+        feeder.network, feeder.point, regulators="ideal", taps=named, tolerance=max(tolerance, 1e-9)
+    )
+    solved = solver.solve(power[None], network.taps.ratio[None, named])
+    if not solved.converged[0]:
+        raise NoSolutionError("the load flow does not converge with ideal regulators")
+    assert solver.ideal is not None
+    reached = solved.equations(0)
+    return reached.network, reached.point, list(solver.ideal.warnings)
 
 
 def _estimated(network: Network, point: OperatingPoint) -> tuple[Equations, list[WarningText]]:

@@ -97,13 +97,15 @@ def scenarios(
         InputError: A name, a value or an option cannot be used, or the result would not fit.
 
     Example:
+        >>> import dsstools
         >>> feeder = dsstools.load("ieee13")
+        >>> import dsstools
         >>> runs = dsstools.scenarios(feeder, p={"675": [0, 500, 1000]}, of="vm,loss")
         >>> runs.loss["total"].round().tolist()
         [112.0, 86.0, 67.0]
     """
     require_one_of("regulators", regulators, "hold", "control", "ideal")
-    check_options(feeder, "hold", tolerance, 500)
+    check_options(feeder, tolerance, 500)
     check_workers(jobs, scheduler)
     given: dict[str, Any] = {
         "load_kw": load_kw,

@@ -34,7 +34,9 @@ class Scenarios(Result, Mapping[str, Any]):
         manifest: The options, units, versions and warnings.
 
     Example:
+        >>> import dsstools
         >>> feeder = dsstools.load("ieee13")
+        >>> import dsstools
         >>> runs = dsstools.scenarios(feeder, load_scale=[0.5, 1], wrt="p", inject="675.1")
         >>> runs.vm.shape, runs.dvm_dp.shape, list(runs.labels["dvm_dp"].columns)
         ((2, 41), (2, 41, 1), ['675.1'])
@@ -94,6 +96,7 @@ class Scenarios(Result, Mapping[str, Any]):
             For each input, a DataFrame of scenarios × its labels.
 
         Example:
+            >>> import dsstools
             >>> runs = dsstools.scenarios(dsstools.load("ieee13"), load_scale=[0.5, 1])
             >>> runs.gradient(vm=2 * (runs.vm - 1))["q"].shape  # of Σ (|V| − 1)²
             (2, 41)

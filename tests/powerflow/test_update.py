@@ -149,3 +149,13 @@ def test_a_bad_change_is_named(feeder, changes, message):
 def test_bad_voltages_are_named(feeder, spoil, message):
     with pytest.raises(InputError, match=message):
         update(feeder, voltages=spoil(feeder.nodes))
+
+
+def test_ideal_regulators_hold_their_voltage_unless_their_tap_is_named(feeder):
+    assert not feeder.warnings  # A machine's negative sequence is no wrong rating.
+    heavy = update(feeder, load_scale=3, regulators="ideal")
+    before, after = (each.nodes.loc["reg.1", "vm_pu"] for each in (feeder, heavy))
+    assert after == pytest.approx(before, abs=1e-8)
+    assert heavy.taps.position["r"] > feeder.taps.position["r"] + 1
+    held = update(feeder, load_scale=3, taps={"r": 2}, regulators="ideal")
+    assert apart_pu(held, update(feeder, load_scale=3, taps={"r": 2})) < 1e-9
