@@ -175,4 +175,6 @@ def main() -> None:
 
 
 if __name__ == "__main__":
-    main()
+    from benchmarks import scenarios  # The engine's process finds `in_opendss` by this name.
+
+    scenarios.main()

@@ -88,7 +88,7 @@ def update(
     network, named = changes.changed_taps(feeder.network, taps)
     point = replace(feeder.point, power=power)
     if voltages is None:
-        warnings = []
+        warnings: list[WarningText] = []
         if regulators == "ideal":
             network, point, warnings = _ideally(feeder, power, network, named, tolerance)
         near = feeder.equations if network is feeder.network else None

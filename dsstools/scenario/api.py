@@ -99,7 +99,6 @@ def scenarios(
     Example:
         >>> import dsstools
         >>> feeder = dsstools.load("ieee13")
-        >>> import dsstools
         >>> runs = dsstools.scenarios(feeder, p={"675": [0, 500, 1000]}, of="vm,loss")
         >>> runs.loss["total"].round().tolist()
         [112.0, 86.0, 67.0]

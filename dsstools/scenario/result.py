@@ -36,7 +36,6 @@ class Scenarios(Result, Mapping[str, Any]):
     Example:
         >>> import dsstools
         >>> feeder = dsstools.load("ieee13")
-        >>> import dsstools
         >>> runs = dsstools.scenarios(feeder, load_scale=[0.5, 1], wrt="p", inject="675.1")
         >>> runs.vm.shape, runs.dvm_dp.shape, list(runs.labels["dvm_dp"].columns)
         ((2, 41), (2, 41, 1), ['675.1'])

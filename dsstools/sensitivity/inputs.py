@@ -39,7 +39,7 @@ def balanced_injection(equations: Equations, sites: Sites, *, power: complex) ->
     ends = sites.nodes.reshape(-1, 2)
     used = np.flatnonzero(ends[:, 0] != GROUND)
     bus = used // (sites.nodes.shape[1] // 2)
-    each = injection(equations, where.pairs(equations.network, ends[used]), power=power)
+    each = injection(equations, Sites("pair", sites.labels[bus], ends[used], used), power=power)
     shares = diagonal(1 / np.bincount(bus)[bus]) @ selector(bus, len(sites))
     return Columns(each.injected @ shares, undefined=each.undefined @ shares > 0)
 

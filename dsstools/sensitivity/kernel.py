@@ -33,11 +33,12 @@ def solve(
     rhs: Compressed,
     first: int,
     count: int,
+    wanted: np.ndarray,
     panel: np.ndarray,
 ) -> None:
     """panel = (1 + upper)⁻¹·diag(scale)·(1 + lower)⁻¹·rhs[:, first : first + count].
 
-    `lower` and `rhs` come by columns, and `upper` by rows.
+    `lower` and `rhs` come by columns, and `upper` by rows. Only the `wanted` rows are made.
     """
     # Rows that are not live stand for zero, whatever they hold, so the panel is never cleared.
     live = np.zeros(len(scale), np.bool_)
@@ -62,13 +63,26 @@ def solve(
                 live[row] = True
 
     starts, indices, values = upper
-    for row in range(len(scale) - 1, -1, -1):
+    for row in wanted:
         total = _fill(0.0)
         if live[row]:
             total = scale[row] * _load(panel, row)
         for entry in range(starts[row], starts[row + 1]):
             total -= values[entry] * _load(panel, indices[entry])
         store(panel, row, total)
+
+
+@compiled
+def rows_for(upper: Compressed, read: np.ndarray) -> np.ndarray:
+    """The rows that the backward solve needs to give those `read`, from the last to the first."""
+    starts, indices, _ = upper
+    needed = np.zeros(len(starts) - 1, np.bool_)
+    needed[read] = True
+    for row in range(len(needed)):
+        if needed[row]:
+            for entry in range(starts[row], starts[row + 1]):
+                needed[indices[entry]] = True
+    return np.flatnonzero(needed)[::-1].astype(np.uint32)
 
 
 @compiled

@@ -52,6 +52,7 @@ def with_kernel(
         lower, upper, before, after = upper, lower, after, before
     right = [_permuted(source, before) for source in sources]
     left = [_permuted(target, after) for target in targets]
+    wanted = kernel.rows_for(upper, np.concatenate([indices for _, indices, _ in left]))
     counts, lengths = ([len(starts) - 1 for starts, _, _ in side] for side in (right, left))
     result = [[np.empty((count, length)) for length in lengths] for count in counts]
 
@@ -67,7 +68,9 @@ def with_kernel(
             source, firsts = task
             for first in firsts:
                 count = min(WIDTH, counts[source] - first)
-                kernel.solve(lower, triangles.scale, upper, right[source], first, count, panel)
+                kernel.solve(
+                    lower, triangles.scale, upper, right[source], first, count, wanted, panel
+                )
                 for rows, out in zip(left, result[source], strict=True):
                     kernel.project(rows, panel, tile, out[first : first + count])
 

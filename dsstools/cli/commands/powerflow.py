@@ -33,7 +33,7 @@ def powerflow(
 
     flow = power_flow(
         dsstools.load(feeder, **loading),
-        regulators=regulators,
+        regulators=regulators,  # type: ignore[arg-type]
         tolerance=tolerance,
         max_iterations=max_iterations,
     )
