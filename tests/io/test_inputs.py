@@ -33,6 +33,23 @@ def test_a_command_spares_what_its_script_reads(command, line, earlier, cli):
     assert "which this run has read" in run.err
 
 
+def test_control_spares_the_estimate_that_it_runs_on(cli, tmp_path):
+    meters = dsstools.simulate_readings(steps=3)
+    found = dsstools.estimate(
+        meters.readings, meters.lines, source=meters.source, base_kv=meters.base_kv
+    )
+    found.save(tmp_path)
+    before, unit = contents(tmp_path), "New Generator.g bus1=76 kV=4.16 kW=1 kVA=200"
+    options = ["--controller", "xu", "--estimate", tmp_path, "--out", tmp_path]
+    run = cli("control", "xu123", "-c", unit, *options)
+    assert (run.status, contents(tmp_path)) == (2, before)
+    assert "which this run has read" in run.err
+    feeder = dsstools.load("xu123", commands=unit)
+    result = dsstools.control_voltages(feeder, controller="xu", estimate=dsstools.read(tmp_path))
+    with pytest.raises(InputError, match="which this run has read"):
+        result.save(tmp_path)
+
+
 def test_in_python_a_result_spares_what_it_was_made_from_and_nothing_else(earlier, tmp_path):
     feeder = dsstools.load(MASTER, commands=f'Redirect "{earlier}/setpoints.dss"')
     result = dsstools.sensitivities(dsstools.update(feeder, load_kw={"house": 3}))
