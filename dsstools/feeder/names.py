@@ -90,7 +90,7 @@ class NameLookup:
         if not re.search(r"[*?\[]", name):
             return _NONE
         matches = re.compile(fnmatch.translate(name)).match
-        return np.flatnonzero([bool(matches(label)) for label in labels])
+        return np.flatnonzero(np.fromiter(map(bool, map(matches, labels.tolist())), bool))
 
 
 def device_places(names: Iterable[str], kinds: tuple[str, ...]) -> dict[str, int]:
