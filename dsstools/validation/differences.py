@@ -1,7 +1,7 @@
 """Derivatives from OpenDSS's differences, each with its own error. Ours play no part."""
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -18,8 +18,8 @@ WORST_OVER_MAPE = 10
 _SETTLED = 1e-5  # a column whose steps agree this well needs no other step
 _RESOLVED = 3e-5  # and one that is worse than this at every step proves nothing
 _RESOLUTION = 1e-8  # the change in an output, as a part of its scale, that round-off can hide
-_STOPS_AT_PU = 1e-11  # about what the engine's iteration leaves undone
-_STEP_SCALES = (1, 5, 0.2, 25, 0.02, 0.002)
+_NOISE = 1e-11  # about what the engine's iteration leaves undone, as such a part or in pu
+_STEP_SCALES = (1, 5, 0.2, 25, 0.02, 0.002, 0.0004)
 _WHOLE = {"%": 100, "step": 160}  # Ratios of voltages are as fine as those, however small they are.
 
 
@@ -30,6 +30,7 @@ class Difference:
     values: Reals
     doubt: float  # its own relative error: how far its steps disagree
     floor: float  # the least that OpenDSS can resolve
+    scale: float  # its step, over the usual one
 
     @property
     def is_zero(self) -> bool:
@@ -48,6 +49,7 @@ class Evidence:
 
     rows: Flags  # those that have a derivative
     best: dict[str, Difference] = field(default_factory=dict)  # `central`, `up` and `down`
+    least_doubt: float = 0.0  # what round-off alone leaves at the usual step
 
     @property
     def central(self) -> Difference:
@@ -59,16 +61,22 @@ class Evidence:
         """The one-sided differences that are sound. At a corner, they differ."""
         return [each for kind, each in self.best.items() if kind != "central" and each.is_sound]
 
-    @property
-    def is_settled(self) -> bool:
-        """Whether no other step is needed."""
-        if self.central.doubt <= _SETTLED or self.central.is_zero:
+    def wants(self, scale: float) -> bool:
+        """Whether a step of that many times the usual one is needed, and could do better."""
+        if not self.best:
             return True
-        return len(self.sides) == 2 and not self.central.is_sound
+        if self.central.doubt <= _SETTLED or self.central.is_zero:
+            return False
+        is_corner = len(self.sides) == 2 and not self.central.is_sound
+        return not is_corner and self.least_doubt / scale < min(self.central.doubt, _RESOLVED)
 
     def add(self, kind: str, found: Difference) -> None:
-        """Keep the one with less doubt."""
-        if kind not in self.best or found.doubt < self.best[kind].doubt:
+        """Keep the one with less doubt. A short step that contradicts a good one is lucky noise."""
+        before = self.best.setdefault(kind, found)
+        if found.scale < before.scale and before.doubt <= 3 * _RESOLVED:
+            gap = _doubt(found.values, np.abs(found.values - before.values))
+            found = replace(found, doubt=max(found.doubt, gap - 3 * before.doubt))
+        if found.doubt < before.doubt:
             self.best[kind] = found
 
 
@@ -77,31 +85,29 @@ def gather_evidence(
 ) -> list[dict[str, Evidence]]:
     """For each column, its evidence in each output, which `units` names."""
     rows = {of: np.isfinite(reference.changes(of, reference.base)) for of in units}
-    scales = {
+    sizes = {
         of: np.abs(reference.values(of, reference.base)[rows[of]]).max(initial=_WHOLE.get(unit, 1))
         for of, unit in units.items()
     }
     found = [{of: Evidence(rows[of]) for of in units} for _ in columns]
-    waiting = list(range(len(columns)))
     for scale in _STEP_SCALES:
-        swept = reference.differences([columns[k] for k in waiting], scale)
+        waiting = [k for k, own in enumerate(found) if any(e.wants(scale) for e in own.values())]
+        swept = reference.differences([columns[k] for k in waiting], scale) if waiting else []
         for k, (step, readings) in zip(waiting, swept, strict=True):
             for kind, estimates in _extrapolate(readings, scale * step):
-                # A solve that stops at once errs alike at every step, which no gap shows.
-                moved = reference.largest_move_pu(scale * step * estimates[0])
-                least = _STOPS_AT_PU / max(moved, 1e-30)
+                moved_pu = reference.largest_move_pu(step * estimates[0])
                 for of, evidence in found[k].items():
-                    if kind == "central" or not evidence.central.is_sound:
-                        values, *errors = reference.changes(of, estimates)[:, rows[of]]
-                        doubt = max(_doubt(values, np.abs(errors).max(axis=0)), least)
-                        evidence.add(
-                            kind, Difference(values, doubt, _RESOLUTION * scales[of] / step)
-                        )
+                    values, *errors = reference.changes(of, estimates)[:, rows[of]]
+                    # Steps can agree by chance, and a solve that stops at once errs alike in all.
+                    moved = min(moved_pu, step * np.abs(values).max(initial=0) / sizes[of])
+                    least = _NOISE / max(moved, 1e-30)
+                    if kind == "central" and scale == 1 and np.isfinite(least):
+                        evidence.least_doubt = least
+                    doubt = max(_doubt(values, np.abs(errors).max(axis=0)), least / scale)
+                    floor = _RESOLUTION * sizes[of] / step
+                    evidence.add(kind, Difference(values, doubt, floor, scale))
                 if all(evidence.central.is_sound for evidence in found[k].values()):
                     break
-        waiting = [k for k in waiting if not all(each.is_settled for each in found[k].values())]
-        if not waiting:
-            break
     return found
 
 
