@@ -2,7 +2,8 @@
 
 Each step is solved from a guess of the taps and capacitors that it begins with. Those whose guess
 was not what the step before them ended with are solved again, until none is left. A control that
-moves mostly forgets where it began, so a few rounds settle hundreds of steps.
+moves mostly forgets where it began, so a few rounds settle hundreds of steps. Where many
+controls keep each other's past, they do not, and the engine is the quicker.
 """
 
 from dataclasses import replace
@@ -16,6 +17,8 @@ from dsstools.powerflow.regulation import few_regulators, next_moves
 from dsstools.powerflow.scenarios import ScenarioSolver
 
 _MOST_ROUNDS = 100  # of the controls in one step. More means that they hunt.
+# The engine takes a step in about the time of so many tries, and more on a small feeder.
+_LEAST_TRIES, _TRIES_BY_NODES = 4, 5000
 
 
 class LinkedSolver:
@@ -36,15 +39,21 @@ class LinkedSolver:
         self._settings = np.r_[0 * self._step, state.closed, state.level]
 
     def solve(self, power: Complexes, hours: Reals) -> tuple[Solutions, Complexes]:
-        """The solutions and their capacitors' Yprims. None after one that fails means anything."""
+        """The solutions and their capacitors' Yprims, which hold up to the first that is NaN.
+
+        That step has no solution, or the guesses were too slow to come right.
+        """
         start = np.tile(self._settings, (len(power), 1))
         solved, end = self._settle(power, hours, start)
-        while (
-            wrong := np.flatnonzero(((guess := _carried(start, end)) != start).any(axis=1))
-        ).size:
-            start = guess
+        tries = len(power) * (_LEAST_TRIES + _TRIES_BY_NODES / self._solver.network.size - 1)
+        while True:
+            guess = _carried(start, end)
+            wrong, start = np.flatnonzero((guess != start).any(axis=1)), guess
+            if not wrong.size or (tries := tries - len(wrong)) < 0:
+                break
             again, end[wrong] = self._settle(power[wrong], hours[wrong], start[wrong])
             solved.put(wrong, again)
+        solved.voltage[wrong] = np.nan
         self._settings = end[-1]
         return replace(solved), self._controls.admittances(*self._banks(end))
 

@@ -62,7 +62,7 @@ def take_steps(block: Block) -> Generator[Run, None, None]:
         if run.steps.stop > block.done:
             yield run.take(max(block.done - run.steps.start, 0), len(run.steps))
             block = replace(block, done=run.steps.stop)
-    # Only the engine can say why a step has no solution, and what state that leaves.
+    # The solver has given up. Only the engine can say why a step fails, and what that leaves.
     if block.done < block.steps.stop:
         yield from take_steps(replace(block, by_solver=False))
 

@@ -6,7 +6,7 @@ import pytest
 from polars.testing import assert_frame_equal
 
 import dsstools
-from dsstools.timeseries import files, steps
+from dsstools.timeseries import files, solving, steps
 from tests.circuits import LINE
 
 FEEDER = """
@@ -107,6 +107,15 @@ def test_the_engine_takes_over_at_a_step_whose_controls_hunt(
     assert routes == ["_read_in_full", "_by_solver", "_read_in_full"]
     assert series.manifest["failed_steps"] == 1
     assert_same_series(series, in_full(feeder, tmp_path / "b", monkeypatch, steps=5, start_hour=2))
+
+
+def test_the_engine_takes_over_when_guesses_do_not_pay(circuit, tmp_path, monkeypatch, routes):
+    expected = run(feeder := circuit(BY_KVAR), tmp_path / "b", steps=12)
+    monkeypatch.setattr(solving, "_LEAST_TRIES", 2)
+    monkeypatch.setattr(solving, "_TRIES_BY_NODES", 0)
+    routes.clear()
+    assert_same_series(run(feeder, tmp_path / "a", steps=12), expected)
+    assert routes == ["_read_in_full", "_by_solver", "_read_in_full"]
 
 
 @pytest.mark.parametrize(
