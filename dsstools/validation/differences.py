@@ -19,6 +19,8 @@ _SETTLED = 1e-5  # a column whose steps agree this well needs no other step
 _RESOLVED = 3e-5  # and one that is worse than this at every step proves nothing
 _RESOLUTION = 1e-8  # the change in an output, as a part of its scale, that round-off can hide
 _NOISE = 1e-11  # about what the engine's iteration leaves undone, as such a part or in pu
+_KINKED = 1e-3  # More doubt than this may be a corner, whichever step has the least.
+_NEXT_STEP = 5
 _STEP_SCALES = (1, 5, 0.2, 25, 0.02, 0.002, 0.0004)
 _WHOLE = {"%": 100, "step": 160}  # Ratios of voltages are as fine as those, however small they are.
 
@@ -65,10 +67,16 @@ class Evidence:
         """Whether a step of that many times the usual one is needed, and could do better."""
         if not self.best:
             return True
-        if self.central.doubt <= _SETTLED or self.central.is_zero:
+        best = self.central
+        is_corner = len(self.sides) == 2 and not best.is_sound
+        if best.doubt <= _SETTLED or best.is_zero or is_corner:
             return False
-        is_corner = len(self.sides) == 2 and not self.central.is_sound
-        return not is_corner and self.least_doubt / scale < min(self.central.doubt, _RESOLVED)
+        if scale > 1:  # A longer step helps against noise, and only if the last one did.
+            helps = scale <= _NEXT_STEP * best.scale
+        else:  # A shorter one helps against a corner within the step.
+            is_noise = best.scale > 1 and best.doubt < _KINKED
+            helps = not is_noise and (scale * _NEXT_STEP >= 1 or not best.is_sound)
+        return helps and (scale > 1 or self.least_doubt / scale < min(best.doubt, _RESOLVED))
 
     def add(self, kind: str, found: Difference) -> None:
         """Keep the one with less doubt. A short step that contradicts a good one is lucky noise."""
