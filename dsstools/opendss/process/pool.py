@@ -19,8 +19,9 @@ from dsstools.opendss.process.worker import PROGRESS_FILE, receive, send
 from dsstools.parallel import check_stop, cores
 from dsstools.script.recipe import Limits, how_to_raise
 
+# The child enters its folder itself. Under Wine, it could never remove one that it was started in.
 _BOOT = (
-    "import sys; sys.path[:] = sys.argv[1:]; "
+    "import sys; sys.path[:] = sys.argv[2:]; import os; os.chdir(sys.argv[1]); "
     "from dsstools.opendss.process.worker import serve; serve()"
 )
 _MOST_IDLE = 8
@@ -45,11 +46,11 @@ class Worker:
         paths = [str(Path(entry).absolute()) for entry in sys.path]
         environment = {k: v for k, v in os.environ.items() if not k.startswith("DSS_")}
         self._process = subprocess.Popen(
-            [sys.executable, "-c", _BOOT, *paths],
+            [sys.executable, "-c", _BOOT, str(self.scratch), *paths],
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
             stderr=self._log,
-            cwd=self.scratch,
+            cwd=self.scratch.parent,
             env=environment | {"OPENBLAS_NUM_THREADS": "1"},
             # Out of reach of the terminal's Ctrl-C: the parent decides what that stops.
             start_new_session=True,
