@@ -78,6 +78,7 @@ def test_the_standard_errors_are_right_with_noise_and_gaps(street, source):
     z = (found.dvm_dp - exact.dvm_dp.loc[HOMES, HOMES]) / found.dvm_dp_stderr
     assert 0.6 < np.sqrt((z**2).mean(axis=None, skipna=False)) < 1.5
     assert found.held_out_error_pu == pytest.approx(0.0005, rel=0.2)
+    assert "hidden-cause" not in codes(found)
     assert ("source-moves" in codes(found)) == bool(source)
 
 
@@ -99,6 +100,11 @@ def test_a_fixed_power_factor_leaves_only_the_joint_slope(street, noise):
     assert "fixed-power-factor" in codes(found)
     assert pd.concat([found.dvm_dp, found.dvm_dq]).isna().all(axis=None)
     assert error(found.dvm_dp_pf, exact.dvm_dp + exact.dvm_dq / 3) < 0.02
+
+
+def test_loads_with_no_meter_are_noticed(street):
+    readings = street[0]()[0]
+    assert "hidden-cause" in codes(dsstools.estimate(readings[readings["bus"] != "b5"]))
 
 
 def test_loads_that_move_alike_and_faulty_meters_get_no_column(street):

@@ -64,22 +64,9 @@ def estimate_model_free(
     )
     every = _matrices(design, slopes)
     matrices = {name: pd.DataFrame(matrix[columns].T, *axes) for name, matrix in every.items()}
-    error, movement = (float(rms(each.ravel())) for each in (errors, moved))
 
     warnings += [*screening.warnings(), *_cautions(readings, screening, design, columns, matrices)]
-    if error > 0.7 * movement:
-        words = (
-            f"the fit predicts held-out voltages to {error:.2g} pu, and they move by only "
-            f"{movement:.2g}: noise, taps or loads with no meter rule them"
-        )
-        warnings.append(WarningText("poor-prediction", words))
-    if drift > 2 * error:
-        words = (
-            f"all voltages move together by {drift:.2g} pu, which is taken as the source's. If "
-            "that follows the load, as a regulator does, it is partly in the sensitivities: "
-            "meter the source"
-        )
-        warnings.append(WarningText("source-moves", words))
+    warnings += _prediction_warnings(errors, moved, drift)
     warn(warnings)
 
     meters = pd.DataFrame(
@@ -96,7 +83,7 @@ def estimate_model_free(
         "units": _UNITS,
         "source": source,
         "readings_used": len(design.x),
-        "held_out_error_pu": error,
+        "held_out_error_pu": float(rms(errors.ravel())),
         "warnings": warnings,
         **made_from(table),
     }
@@ -202,3 +189,30 @@ def _cautions(
         (vague, "columns-uncertain", "the standard errors are above 25 % of the column's largest"),
     ]
     return [line for names, code, words in cautions for line in about(names, code, words)]
+
+
+def _prediction_warnings(errors: Reals, moved: Reals, drift: float) -> list[WarningText]:
+    """What the held-out steps show. Meters' noise is independent, and a hidden cause is not."""
+    warnings, (steps, rows) = [], errors.shape
+    error, movement = (float(rms(each.ravel())) for each in (errors, moved))
+    shared = np.linalg.norm(np.nan_to_num(errors) / np.maximum(rms(errors), 1e-30), 2)
+    if error > 0.15 * movement and shared > 1.3 * (np.sqrt(steps) + np.sqrt(rows)):
+        words = (
+            f"something that is not metered, such as a tap or a load, moves the voltages by "
+            f"{error:.2g} pu. If it follows the metered loads, its effect is in the sensitivities"
+        )
+        warnings.append(WarningText("hidden-cause", words))
+    if error > 0.7 * movement:
+        words = (
+            f"the fit predicts held-out voltages to {error:.2g} pu, and they move by only "
+            f"{movement:.2g}: noise, taps or loads with no meter rule them"
+        )
+        warnings.append(WarningText("poor-prediction", words))
+    if drift > 2 * error:
+        words = (
+            f"all voltages move together by {drift:.2g} pu, which is taken as the source's. If "
+            "that follows the load, as a regulator does, it is partly in the sensitivities: "
+            "meter the source"
+        )
+        warnings.append(WarningText("source-moves", words))
+    return warnings

@@ -183,13 +183,15 @@ class StateSolver:
         if not which.size:
             return fit
         steps, covariance = fit.amounts[which], fit.system.covariance(which)
-        sure, waiting = np.diag(covariance) < _SURE_STEPS**2, list(range(len(which)))
+        sure, waiting, guessed = [], list(range(len(which))), False
         whole = []
         while waiting:
             waiting.remove(k := min(waiting, key=lambda k: covariance[k, k]))
             if _SURE_STEPS**2 < covariance[k, k] < 1:  # Rounding would as likely add to its error.
                 continue
             whole.append(k)
+            if not (guessed := guessed or covariance[k, k] >= 1):
+                sure.append(k)
             gain = covariance[k] / covariance[k, k]
             steps = steps + gain * (np.round(steps[k]) - steps[k])
             covariance = covariance - np.outer(gain, covariance[k])
