@@ -90,8 +90,8 @@ def growth() -> None:
     for nodes in (3_000, 30_000):
         feeder, start = sunny_synthetic(nodes), processor_time()
         result = control_voltages(feeder)
-        first = first or (processor_time() - start)
         seconds, counts = processor_time() - start, result.setpoints[["p_kw", "tap"]].count()
+        first = first or seconds
         rows.append((f"synthetic:{nodes}", *counts, result.met, seconds, seconds / first))
     header = ["Feeder", "PV systems", "Taps", "Met", "Seconds", "Ratio"]
     print_table("Ten times the size (target: at most 20 times as long)", header, rows)

@@ -52,6 +52,7 @@ def main() -> None:
         start = processor_time()
         result = dsstools.envelopes(feeder, vmin=BAND[0], vmax=BAND[1], share=share, hours=hours)
         seconds = processor_time() - start
+        result.manifest["feeder"] = "LVTestCase"
         result.save(OUT / share, figure=dsstools.plot.envelopes(result))
         street = Street(MASTER, list(result.table.loc[12].index))
         totals = result.steps[["export_kw", "import_kw"]].mean()

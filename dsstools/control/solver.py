@@ -77,7 +77,7 @@ class _Relaxation:
         self._rows = self._broken(linear.excess(linear.at) + _NEAR, np.zeros(0, int))
         if not self._rows.size:
             self._rows = np.array([np.where(self._movable, linear.excess(linear.at), -9).argmax()])
-        self.work = 0
+        self.work, self._unit = 0, 1.0
         self._pose()
 
     def taps(self, x: Reals) -> Reals:
@@ -95,8 +95,10 @@ class _Relaxation:
             objective, x = _minimise(self._problem, self._is_large), np.asarray(self._x.value)
             self.work += max(len(self._rows) * len(free), _LEAST_ENTRIES)
             more = self._broken(self.linear.excess(x), self._rows)
-            if not more.size:
-                return _Answer(objective, x, lowest, highest)
+            if self._is_large and objective > 10:  # Large prices would spoil the equalities.
+                self._unit *= objective
+            elif not more.size:
+                return _Answer(objective * self._unit, x, lowest, highest)
             self._rows = np.r_[self._rows, more]
             self._pose()
 
@@ -121,7 +123,7 @@ class _Relaxation:
         self._is_large = program.is_large
         objective, constraints = self._controller.pose(program, self._x)
         constraints += [low <= move, move <= high, *program.allowed(self._x)]
-        self._problem = cp.Problem(cp.Minimize(objective), constraints)
+        self._problem = cp.Problem(cp.Minimize(objective / self._unit), constraints)
 
 
 def _search(relaxation: _Relaxation, root: _Answer) -> _Answer:

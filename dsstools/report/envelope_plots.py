@@ -78,6 +78,7 @@ def _worst_voltages(axes: Axes, result: Envelopes) -> None:
         axes.step(steps.index, steps[f"{name}_pu"], where="mid", c=colour, label=name.capitalize())
     for limit, label in ((result.manifest["vmin"], "Limits"), (result.manifest["vmax"], None)):
         axes.axhline(limit, color=style.INK, linestyle="--", linewidth=0.9, label=label)
+    axes.margins(x=0)
     axes.set_xlabel("Hour")
     axes.set_ylabel("At the worst mixes (pu)")
     style.add_legend(axes)

@@ -171,4 +171,4 @@ def test_ckt5_with_200_pv_systems_is_cleared_in_five_linearisations(published):
 def test_a_large_feeder_is_brought_nearer_to_limits_that_it_cannot_meet(published):
     result = control_voltages(with_pv(200, 25), vmax=1.0)
     assert (result.nodes["vm_pu_before"] > 1).sum() > 3000
-    assert 0 < len(result.violations) < 100
+    assert 0 < len(result.violations) < 20
