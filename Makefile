@@ -18,7 +18,7 @@ BENCHMARKS ?= matrices loading studies hosting whatif powerflow suresh control c
 	optimisation estimation meters keele \
 	impedance series
 
-.PHONY: demo test lint validate bench package
+.PHONY: demo test lint docs validate bench package
 
 demo: $(VENV)/installed  ## Export and validate IEEE 13
 	$(BIN)/dsstools sens ieee13 --out out/ieee13
@@ -32,6 +32,9 @@ lint: $(VENV)/installed-dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+docs: $(VENV)/installed-docs  ## The manual as a site, in site/. A broken link fails it
+	$(BIN)/zensical build --clean --strict
 
 validate: $(VENV)/installed-dev  ## The accuracy tables and tangent plots
 	$(BIN)/python -m benchmarks.accuracy
@@ -54,6 +57,11 @@ $(VENV)/installed: pyproject.toml
 
 $(VENV)/installed-dev: $(VENV)/installed
 	$(BIN)/python -m pip install -q -e ".[dev]"
+	touch $@
+
+$(VENV)/installed-docs: $(VENV)/installed
+	$(BIN)/python -m pip install -q --upgrade "pip>=25.1"
+	$(BIN)/python -m pip install -q --group docs
 	touch $@
 
 $(BENCH_VENV)/installed: pyproject.toml
