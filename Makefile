@@ -15,7 +15,7 @@ export DSSTOOLS_KEELE
 
 TESTS ?= not published
 BENCHMARKS ?= matrices loading studies hosting whatif powerflow suresh control control_metered \
-	optimisation estimation meters keele \
+	optimisation envelopes estimation meters keele \
 	impedance series
 
 .PHONY: demo test lint docs validate bench package
