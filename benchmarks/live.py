@@ -15,10 +15,9 @@ from benchmarks.timing import print_table, processor_time
 from dsstools.feeder.catalog import locate
 
 TARGETS = {"ieee123": 20, "ckt5": 4, "ieee8500": 4}
-STEPS = 40
 
 
-def loop(name: str, tolerance: float) -> list[object]:
+def loop(name: str, tolerance: float, steps: int = 30) -> list[object]:
     dss = opendssdirect.NewContext()
     dss.Text.Command(f'redirect "{locate(name).master}"')
     dss.Text.Command(f"set maxiterations=100 maxcontroliter=100 tolerance={tolerance}")
@@ -28,7 +27,7 @@ def loop(name: str, tolerance: float) -> list[object]:
     full = processor_time() - start
     labels = feeder.network.nodes.labels
     options = {"of": "vm", "wrt": "p", "inject": list(labels[:: -(len(labels) // 20)][:20])}
-    multipliers = np.random.default_rng(0).uniform(0.6, 1, STEPS)
+    multipliers = np.random.default_rng(0).uniform(0.6, 1, steps)
     times = []
     for multiplier in multipliers:
         dss.Solution.LoadMult(multiplier)
@@ -66,7 +65,7 @@ def main() -> None:
     warnings.simplefilter("ignore", dsstools.FeederWarning)
     opendssdirect.Basic.AllowChangeDir(False)
     opendssdirect.Basic.AllowEditor(False)
-    dsstools.load("ieee13")  # The engine's process has started before anything is timed.
+    loop("ieee123", 1e-4, 400)  # As in any long loop, the compiled kernels come into use.
     print_table(
         "A step of a live loop, in ms",
         [

@@ -7,6 +7,7 @@ other, that can miss; so whatever then reads differently is set again, until all
 import contextlib
 import re
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -205,14 +206,17 @@ def _define(dss: Any, verb: str, record: Record) -> None:
 def _set(dss: Any, verb: str, record: Record, names: list[str]) -> None:
     """An error here is no failure yet: what counts is how the object reads in the end."""
     words = [verb, str(Parameter("", f"{record.kind}.{record.name}"))]
-    for name in names:
-        value = record.values.get(name, "").strip()
-        if value.startswith(("[", "(")):
-            value = value[1:-1].strip(", ")
-        if value and value != ABSENT:
-            words.append(f"{name}={Parameter('', value)}")
+    words += [_assignment(name, record.values.get(name, "")) for name in names]
     with contextlib.suppress(engine_error()):
         dss.Text.Command(" ".join(words))
+
+
+@lru_cache(maxsize=1024)  # Most values are the same in many objects.
+def _assignment(name: str, value: str) -> str:
+    value = value.strip()
+    if value.startswith(("[", "(")):
+        value = value[1:-1].strip(", ")
+    return f"{name}={Parameter('', value)}" if value and value != ABSENT else ""
 
 
 def _by_sequence(record: Record) -> bool:
