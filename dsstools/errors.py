@@ -5,7 +5,7 @@ import inspect
 import warnings
 from collections.abc import Collection, Iterable, Mapping
 from pathlib import Path
-from typing import Self
+from typing import Self, get_args
 
 _PACKAGE = str(Path(__file__).parent)
 
@@ -85,8 +85,9 @@ def warn(texts: Iterable[WarningText]) -> None:
         warnings.warn(text, FeederWarning, stacklevel=level)
 
 
-def require_one_of(option: str, value: object, *allowed: str) -> None:
-    """Raise `InputError` unless an option has one of its values."""
+def require_one_of(option: str, value: object, choices: object) -> None:
+    """Raise `InputError` unless an option has one of the values of its `Literal`."""
+    allowed = get_args(choices)
     if not isinstance(value, str) or value not in allowed:
         raise InputError(f"{option} must be {' or '.join(allowed)}, not {value!r}")
 

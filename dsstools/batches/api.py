@@ -15,6 +15,7 @@ from dsstools.batches.feeders import Masters, finished, name_feeders
 from dsstools.batches.result import BatchResult
 from dsstools.errors import FeederWarning, InputError, WarningText, warn
 from dsstools.feeder.loading import find_script, run_script
+from dsstools.interface.choices import Format
 from dsstools.io.matrices import matrix_files
 from dsstools.parallel import Progress, check_workers, cores, explain, run_tasks
 from dsstools.script import DEFAULT_LIMITS, Limits, Script
@@ -47,7 +48,7 @@ def batch(
     masters: Masters,
     path: str | os.PathLike[str],
     *,
-    format: str = "csv",
+    format: Format = "csv",
     commands: str | Sequence[str] = (),
     frequency: float | None = None,
     hold_unsupported: bool = False,

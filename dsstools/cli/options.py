@@ -8,13 +8,16 @@ from typing import Annotated, Any
 
 from typer import Argument, Option
 
+from dsstools.errors import InputError
+from dsstools.interface import choices
+
 FeederName = Annotated[
     str, Argument(metavar="FEEDER", help="A master file, or a name from `dsstools feeders`.")
 ]
 Out = Annotated[Path, Option("--out", "-o", metavar="DIR", help="The folder to save to.")]
 MaybeOut = Annotated[Path | None, Option("--out", "-o", metavar="DIR", help="A folder to save to.")]
 Json = Annotated[bool, Option("--json", help="Print the summary as JSON.")]
-Format = Annotated[str, Option(metavar="NAME", help="csv, parquet, npz or mat.")]
+Format = Annotated[choices.Format, Option(help="That of the files.")]
 Jobs = Annotated[
     int | None, Option("--jobs", "-j", min=1, help="Processes to use. [default: all cores]")
 ]
@@ -45,16 +48,23 @@ Taps = Annotated[
     list[str] | None,
     Option(metavar="NAMES", help="Transformers. [default: those that regulators move]"),
 ]
-Units = Annotated[str, Option(metavar="pu|si", help="pu, degrees and kW, or V, radians and W.")]
+Units = Annotated[choices.Units, Option(help="pu, degrees and kW, or V, radians and W.")]
 Controls = Annotated[
-    str, Option(metavar="active|frozen", help="Whether inverters and PV buses respond.")
+    choices.Controls, Option(help="Whether inverters and PV buses respond. frozen means hold.")
 ]
 Regulators = Annotated[
-    str, Option(metavar="hold|ideal", help="Whether taps stay, or move to hold their voltages.")
+    choices.Regulators, Option(help="Whether taps stay, move smoothly, or move in steps.")
 ]
-Method = Annotated[
-    str, Option(metavar="NAME", help="sparse, or maharjan, christakou, alzaareer or jacobian.")
+SmoothRegulators = Annotated[
+    choices.SmoothRegulators, Option(help="Whether taps stay, or move to hold their voltages.")
 ]
+Method = Annotated[choices.Method, Option(help="Ours, or a published one to compare it with.")]
+Mode = Annotated[
+    choices.Mode | None,
+    Option(case_sensitive=False, help="The shapes to follow. [default: the circuit's]"),
+]
+Per = Annotated[choices.Per, Option(help="On all of a bus's phases, or one.")]
+DateOrder = Annotated[choices.DateOrder, Option(help="For dates such as 01/02/2024.")]
 Vmin = Annotated[float, Option(metavar="PU", help="The lowest voltage allowed.")]
 Vmax = Annotated[float, Option(metavar="PU", help="The highest voltage allowed.")]
 
@@ -73,6 +83,25 @@ def with_loading(command: Command) -> Command:
 def with_sensitivity(command: Command) -> Command:
     """Give a command the options that choose matrices, gathered in its parameter `asked`."""
     return _gathering(command, "asked", _asked)
+
+
+def numbers(option: str, text: str | None, *words: str) -> Any:
+    """One of the words, or a list from numbers and from whole ranges such as 10-14."""
+    if text is None or text in words:
+        return text
+    found: list[float] = []
+    try:
+        for part in text.split(","):
+            first, _, last = part.partition("-")
+            is_range = first.strip().isdecimal() and last.strip().isdecimal()
+            span = range(int(first), int(last) + 1) if is_range else [float(part)]
+            if not 0 < len(span) <= 10**6:
+                raise ValueError
+            found += span
+    except ValueError:
+        allowed = " or ".join([*words, "numbers with commas between them"])
+        raise InputError(f"{option} takes {allowed}, not {text!r}") from None
+    return found
 
 
 def _gathering(command: Command, name: str, gather: Callable[..., dict[str, Any]]) -> Command:
@@ -100,7 +129,7 @@ def _asked(
     taps: Taps = None,
     units: Units = "pu",
     controls: Controls = "active",
-    regulators: Regulators = "hold",
+    regulators: SmoothRegulators = "hold",
     method: Method = "sparse",
 ) -> Asked:
     return dict(locals())

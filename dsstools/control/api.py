@@ -1,11 +1,11 @@
 """Set a feeder's DERs and taps so that its voltages keep within limits."""
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Literal
 
 import numpy as np
 
 from dsstools.control import tables
-from dsstools.control.controllers import Alzaareer, Christakou, Controller, Curtail, LeastAction, Xu
+from dsstools.control.controllers import Alzaareer, Christakou, Controller, LeastAction, Xu
 from dsstools.control.estimated import estimated_slopes
 from dsstools.control.loop import best, close_loop
 from dsstools.control.plant import Plant
@@ -13,8 +13,10 @@ from dsstools.control.problem import Linear
 from dsstools.control.result import Control
 from dsstools.errors import InputError, WarningText, about, listing, require_one_of, warn
 from dsstools.feeder.feeder import Feeder, require_feeder
+from dsstools.interface.choices import ControllerName, Curtail
+from dsstools.interface.spellings import spellings
 from dsstools.io.inputs import MADE_FROM, made_from
-from dsstools.limits import Watched, require_band
+from dsstools.limits import Rated, Watched, require_band
 from dsstools.model.algebra import Reals
 from dsstools.parallel import Progress
 from dsstools.sensitivity.selection import Selection
@@ -30,17 +32,18 @@ _CONTROLLERS = {
 }
 
 
+@spellings(line_ratings="thermal")
 def control_voltages(
     feeder: Feeder,
     *,
     vmin: float = 0.95,
     vmax: float = 1.05,
-    controller: str = "least-action",
+    controller: ControllerName = "least-action",
     curtail: Curtail = "least",
     ders: Selection = None,
     taps: Selection = None,
     observe: Selection = None,
-    line_ratings: bool = False,
+    thermal: bool | Literal["lines"] = False,
     per_phase: bool = False,
     ramp_kvar: float | None = None,
     estimate: "Estimate | None" = None,
@@ -60,7 +63,9 @@ def control_voltages(
         ders: The DERs that may move, by name, bus or glob. All by default, and `[]` for none.
         taps: The transformers that may move. Those of regulators by default, and `[]` for none.
         observe: The nodes or buses that the voltage limits apply to. All by default.
-        line_ratings: Also keep each line's current within its NormAmps.
+        thermal: Whether the normal ratings of lines and transformers are limits too. With "lines",
+            only those of lines are.
+        line_ratings: The older spelling of `thermal="lines"`.
         per_phase: Set each phase of a DER by itself.
         ramp_kvar: For "alzaareer", the most that a DER's vars change in a step.
         estimate: For "xu", sensitivities found from meters, in place of the model's.
@@ -81,9 +86,10 @@ def control_voltages(
     require_feeder(feeder)
     require_band(vmin, vmax)
     law = _controller(controller, curtail, ramp_kvar, estimate)
-    if estimate is not None and (line_ratings or per_phase):
+    if estimate is not None and (thermal or per_phase):
         raise InputError("an estimate is of balanced voltages: it has no currents and no phases")
-    watched = Watched.of(feeder, observe, rated="lines" if line_ratings else "none")
+    rated: Rated = "lines" if thermal == "lines" else "branches" if thermal else "none"
+    watched = Watched.of(feeder, observe, rated=rated)
 
     plant = Plant(feeder, watched, ders=ders, taps=taps, per_phase=per_phase)
     resources = law.uses(plant.resources)
@@ -118,7 +124,8 @@ def control_voltages(
             "curtail": curtail,
             "vmin": float(vmin),
             "vmax": float(vmax),
-            "line_ratings": bool(line_ratings),
+            "thermal": rated == "branches",
+            "line_ratings": rated != "none",
             "per_phase": bool(per_phase),
             "sensitivities": "model" if estimate is None else "estimate",
             "met": violations.empty,
@@ -135,7 +142,7 @@ def _controller(
         raise InputError(f"there is no controller {name!r}. Choose from {listing(_CONTROLLERS)}")
     if estimate is not None and name != "xu":
         raise InputError(f"only the controller xu takes an estimate, and this is {name}")
-    require_one_of("curtail", curtail, "least", "fair", "equal")
+    require_one_of("curtail", curtail, Curtail)
     if curtail != "least" and name != "least-action":
         raise InputError(f"only the controller least-action shares curtailment, and this is {name}")
     if ramp_kvar is None:

@@ -1,17 +1,17 @@
 """The controllers. Each is one convex program over the next setting x."""
 
 from dataclasses import dataclass
-from typing import ClassVar, Literal
+from typing import ClassVar
 
 import cvxpy as cp
 import numpy as np
 
 from dsstools.control.problem import Linear, Resources
 from dsstools.control.program import Program
+from dsstools.interface.choices import Curtail
 from dsstools.model.algebra import Reals
 
 Posed = tuple[cp.Expression, list[cp.Constraint]]
-Curtail = Literal["least", "fair", "equal"]
 
 # The price of each kind of action, in kvar.
 CURTAILED_KW, STORAGE_KW, TAP_STEP = 1000.0, 100.0, 20.0

@@ -1,7 +1,6 @@
 """Find each customer's import and export limits, at one point or through a day."""
 
 from collections.abc import Sequence
-from typing import Literal
 
 import numpy as np
 import pandas as pd
@@ -9,11 +8,12 @@ import pandas as pd
 from dsstools.envelope.corners import KINDS, Corners
 from dsstools.envelope.mixes import Mixes
 from dsstools.envelope.result import Envelopes
-from dsstools.envelope.shares import Share, settle
+from dsstools.envelope.shares import settle
 from dsstools.errors import InputError, WarningText, about, listing, require_one_of, warn
 from dsstools.feeder.feeder import Feeder, require_feeder
 from dsstools.feeder.names import as_number
 from dsstools.feeder.shapes import shape_powers
+from dsstools.interface.choices import Mode, Share
 from dsstools.limits import Watched, require_band
 from dsstools.model.algebra import Indices, Reals
 from dsstools.parallel import Progress
@@ -32,7 +32,7 @@ def envelopes(
     vmax: float = 1.05,
     share: Share = "equal",
     hours: Sequence[float] | Reals | None = None,
-    mode: Literal["daily", "yearly", "duty"] | None = None,
+    mode: Mode | None = None,
     customers: Selection = None,
     max_export_kw: float | None = None,
     max_import_kw: float | None = None,
@@ -75,7 +75,7 @@ def envelopes(
     """
     require_feeder(feeder)
     require_band(vmin, vmax)
-    require_one_of("share", share, "equal", "fair", "total")
+    require_one_of("share", share, Share)
     chosen = _customers(feeder, customers)
     most = np.repeat(_caps(max_export_kw, max_import_kw), len(chosen))
     watched = Watched.of(feeder, observe, rated="branches" if thermal else "none")

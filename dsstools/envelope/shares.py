@@ -1,14 +1,11 @@
 """Share the network's headroom between the customers."""
 
-from typing import Literal
-
 import numpy as np
 from scipy.linalg import cho_factor, cho_solve
 
 from dsstools.envelope.corners import Corners
+from dsstools.interface.choices import Share
 from dsstools.model.algebra import Reals
-
-Share = Literal["equal", "fair", "total"]
 
 AIM = 0.995
 """The part of each headroom that is given out."""

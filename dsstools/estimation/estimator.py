@@ -1,14 +1,14 @@
 """`estimate`, with or without a list of lines."""
 
 from numbers import Integral
-from typing import Literal, overload
+from typing import overload
 
 from dsstools.errors import InputError, listing
 from dsstools.estimation.model_free.api import estimate_model_free
 from dsstools.estimation.model_free.result import ModelFreeEstimate
 from dsstools.estimation.radial import Estimator
 from dsstools.estimation.result import Estimate
-from dsstools.estimation.times import DateOrder
+from dsstools.interface.choices import DateOrder, FlowModel
 from dsstools.io.sheet import Table
 from dsstools.parallel import Progress
 
@@ -31,7 +31,7 @@ def estimate(
     *,
     source: str | int,
     base_kv: float,
-    model: Literal["branchflow", "lindistflow"] = "branchflow",
+    model: FlowModel = "branchflow",
     window: int | None = None,
     discount: float = 1.0,
     date_order: DateOrder = None,
@@ -45,7 +45,7 @@ def estimate(
     *,
     source: str | int | None = None,
     base_kv: float | None = None,
-    model: Literal["branchflow", "lindistflow"] = "branchflow",
+    model: FlowModel = "branchflow",
     window: int | None = None,
     discount: float = 1.0,
     date_order: DateOrder = None,

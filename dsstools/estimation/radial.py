@@ -16,6 +16,7 @@ from dsstools.estimation.inputs import Readings, read_lines, read_one_reading, r
 from dsstools.estimation.matrices import sensitivity_matrices
 from dsstools.estimation.result import Estimate, base_ohm
 from dsstools.estimation.topology import RadialTree, configurations, grow
+from dsstools.interface.choices import FlowModel
 from dsstools.io.sheet import Table
 from dsstools.parallel import Progress
 
@@ -34,7 +35,7 @@ class Estimator:
         *,
         source: str | int,
         base_kv: float,
-        model: str = "branchflow",
+        model: FlowModel = "branchflow",
         window: int | None = None,
         discount: float = 1.0,
     ) -> None:

@@ -3,7 +3,6 @@
 import re
 import warnings
 from collections.abc import Callable
-from typing import Literal
 
 import numpy as np
 import pandas as pd
@@ -11,7 +10,6 @@ import pandas as pd
 from dsstools.errors import InputError
 from dsstools.io.sheet import Sheet
 
-DateOrder = Literal["dmy", "mdy"] | None
 DATE_ORDERS = ("dmy", "mdy")
 
 _Refuse = Callable[[int, str], InputError]

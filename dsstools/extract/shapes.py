@@ -1,9 +1,11 @@
 """What in a circuit bears on time."""
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import NamedTuple, get_args
 
-MODES = ("daily", "yearly", "duty")
+from dsstools.interface.choices import Mode
+
+MODES = get_args(Mode)
 
 
 class Shape(NamedTuple):

@@ -10,6 +10,7 @@ import pandas as pd
 from scipy import sparse
 
 from dsstools.errors import InputError, WarningText, warn
+from dsstools.interface.internals import HidesInternals
 from dsstools.io.inputs import made_from
 from dsstools.model.algebra import Reals
 from dsstools.model.equations import Equations
@@ -31,16 +32,21 @@ class LabelledMatrix(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Feeder:
+class Feeder(HidesInternals):
     """A circuit at an operating point. It holds no engine, so any number can be open at once.
 
-    Get one from `load` or `from_opendss`. The fields after `conditions` are internal.
+    Get one from `load` or `from_opendss`.
 
     Attributes:
         name: The name or path that it was loaded by.
         warnings: One line for each repair, assumption, or thing that looks wrong, with its `code`.
         conditions: The engine's mode, hour, load multiplier and frequency.
     """
+
+    _INTERNAL = (
+        *("network", "point", "script", "point_warnings", "origin", "capacitor_steps", "warned"),
+        *("equations", "warn", "provenance"),
+    )
 
     name: str
     warnings: tuple[WarningText, ...]
@@ -56,7 +62,7 @@ class Feeder:
 
     @cached_property
     def equations(self) -> Equations:
-        """F and J at the operating point (internal)."""
+        # F and J at the operating point.
         return Equations(self.network, self.point, in_loop=self.script is None)
 
     @property
@@ -165,14 +171,14 @@ class Feeder:
         }
 
     def warn(self, texts: Iterable[WarningText]) -> None:
-        """Give warnings, but in a live loop each kind only once (internal)."""
+        # In a live loop, each kind is given only once.
         if self.warned is not None:
             texts = [text for text in texts if text.code not in self.warned]
             self.warned.update(text.code for text in texts)
         warn(texts)
 
     def provenance(self) -> dict[str, Any]:
-        """What every saved result says of its feeder (internal)."""
+        # What every saved result says of its feeder.
         taps, conditions = self.network.taps, dict(self.conditions)
         positions = taps.position[taps.regulated].tolist()
         return {

@@ -1,7 +1,7 @@
 """Hosting capacity: the generation or load that each bus can take before it meets a limit."""
 
 from collections.abc import Sequence
-from typing import Any, Literal
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -11,13 +11,15 @@ from dsstools.feeder.feeder import Feeder, require_feeder
 from dsstools.feeder.names import as_number, listed
 from dsstools.hosting import tables
 from dsstools.hosting.addition import Addition, VoltVar, volt_var_curve
-from dsstools.hosting.criteria import ANSWER, Regulation
+from dsstools.hosting.criteria import ANSWER
 from dsstools.hosting.loadings import Hours, OutputShape, choose_loadings, utility_loadings
 from dsstools.hosting.refine import refine as refine_answers
 from dsstools.hosting.replay import replay_sample
 from dsstools.hosting.result import Hosting
 from dsstools.hosting.screen import screen
 from dsstools.hosting.study import Study, choose_criteria
+from dsstools.interface.choices import Add, Controls, Per, Regulators
+from dsstools.interface.spellings import spellings
 from dsstools.io.capacity import require_memory
 from dsstools.limits import require_band
 from dsstools.model.grounding import grounded
@@ -29,24 +31,25 @@ _MOST_STEPS = 100
 _SCREENS_PER_SEARCH = 30  # in time, for the progress
 
 
+@spellings()
 def hosting_capacity(
     feeder: Feeder,
     *,
     utility: bool = False,
-    add: Literal["generation", "load"] = "generation",
+    add: Add = "generation",
     power_factor: float = 1.0,
     volt_var: VoltVar = False,
-    per: Literal["bus", "node"] = "bus",
+    per: Per = "bus",
     inject: Selection = None,
     vmin: float = 0.95,
     vmax: float = 1.05,
     thermal: bool = True,
     voltage_change: float | None = None,
     reverse_flow: Selection = None,
-    regulators: Regulation | None = None,
+    regulators: Regulators | None = None,
     step_kw: float = 100.0,
     max_kw: float | None = None,
-    controls: Literal["active", "frozen"] = "active",
+    controls: Controls = "active",
     load_scale: Sequence[float] | None = None,
     hours: Hours = None,
     shape: OutputShape = "flat",
@@ -112,7 +115,7 @@ def hosting_capacity(
     if utility:
         voltage_change = 0.03 if voltage_change is None else voltage_change
         reverse_flow = "source" if reverse_flow is None and add == "generation" else reverse_flow
-    require_one_of("regulators", regulators, "hold", "ideal", "control")
+    require_one_of("regulators", regulators, Regulators)
     require_band(vmin, vmax)
     _require_amounts(voltage_change, step_kw, max_kw, sample, seed)
     check_workers(jobs, None)
@@ -206,11 +209,11 @@ def _addition(
     volt_var: VoltVar,
     per: str,
     inject: Selection,
-    controls: str,
+    controls: Controls,
 ) -> tuple[Addition, list[WarningText]]:
     """The addition, at the places where something could be connected."""
-    require_one_of("add", add, "generation", "load")
-    require_one_of("per", per, "bus", "node")
+    require_one_of("add", add, Add)
+    require_one_of("per", per, Per)
     if not 0 < abs(as_number(power_factor)) <= 1:
         raise InputError(f"a power factor is between -1 and 1, and not 0: {power_factor} is not")
     curve = volt_var_curve(volt_var)

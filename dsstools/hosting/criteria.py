@@ -2,12 +2,13 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, Literal
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from dsstools.hosting.gauges import Gauge
+from dsstools.interface.choices import Regulators
 from dsstools.model.algebra import Flags, Indices, Reals
 
 NEAR_PU, NEAR_PART_OF_RATING = 0.005, 0.05
@@ -18,8 +19,6 @@ ANSWER = np.dtype([("kw", float), ("edge", np.int32)])
 
 NO_SOLUTION = -1
 """In place of an edge: the load flow fails before any limit is met."""
-
-Regulation = Literal["hold", "ideal", "control"]
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,7 +79,7 @@ class Criterion:
     name: str  # how its columns begin
     limits: tuple[str, str]  # what its lower and upper limits are called
     gauge: Gauge
-    regulators: Regulation
+    regulators: Regulators
     start: NDArray  # loadings × rows: the readings with no addition
     low: Reals | float
     high: Reals | float

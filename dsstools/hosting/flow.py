@@ -6,6 +6,7 @@ from functools import cache, partial
 import numpy as np
 
 from dsstools.hosting.study import Study
+from dsstools.interface.choices import Regulators
 from dsstools.model.algebra import Complexes, Flags, Indices, Reals
 from dsstools.model.equations import Equations
 from dsstools.model.solutions import Solutions
@@ -25,7 +26,7 @@ class AdditionFlow:
         held: Equations,
         places: Indices,
         stride_kw: Reals,
-        regulators: str,
+        regulators: Regulators,
     ) -> None:
         addition = study.addition.take(places)
         network, self._point, self._added = addition.attached(held.network, held.point)

@@ -6,9 +6,10 @@ import numpy as np
 
 from dsstools.errors import WarningText
 from dsstools.hosting.addition import Addition
-from dsstools.hosting.criteria import Criterion, Regulation
+from dsstools.hosting.criteria import Criterion
 from dsstools.hosting.gauges import Currents, Flows, Gauge, Voltages
 from dsstools.hosting.loadings import Loadings
+from dsstools.interface.choices import Regulators
 from dsstools.limits import ALLOWANCE_OF_RATING, ALLOWANCE_PU, Watched
 from dsstools.model.equations import Equations
 from dsstools.model.ideal import ideal_regulators
@@ -47,14 +48,14 @@ def choose_criteria(
     thermal: bool,
     voltage_change: float | None,
     reverse_flow: Selection,
-    regulators: Regulation,
+    regulators: Regulators,
 ) -> list[Criterion]:
     """The criteria that the options of `hosting_capacity` name."""
     feeder, found = loadings.feeder, []
     if not feeder.network.taps.regulated.any():
         regulators = "hold" if regulators == "ideal" else regulators
     # Taps matter little to flows, and steps would only coarsen their capacities.
-    smooth: Regulation = "ideal" if regulators == "control" else regulators
+    smooth: Regulators = "ideal" if regulators == "control" else regulators
     watched = Watched.of(feeder, rated="branches" if thermal else "none")
     gauge: Gauge = Voltages(watched.voltages, watched.across)
     start, limits = gauge.read(loadings.solved), ("vmin", "vmax")

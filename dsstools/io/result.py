@@ -9,6 +9,7 @@ from typing import Any, ClassVar, Self
 import pandas as pd
 
 from dsstools.errors import InputError, WarningText
+from dsstools.interface.internals import HidesInternals
 from dsstools.io.folder import ResultFolder, result_folder
 from dsstools.io.manifest import MANIFEST, read_manifest
 from dsstools.io.tables import read_table
@@ -16,10 +17,12 @@ from dsstools.io.tables import read_table
 Folder = str | os.PathLike[str]
 
 
-class Result:
+class Result(HidesInternals):
     """It is saved as its `manifest`, and a CSV file for each attribute named in `TABLES`."""
 
-    KIND: ClassVar[str]
+    _INTERNAL = ("TABLES",)
+
+    KIND: ClassVar[str]  # the manifest's `kind`
     TABLES: ClassVar[tuple[str, ...]] = ()
 
     manifest: dict[str, Any]

@@ -2,13 +2,14 @@
 
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
-from typing import Literal
 
 import numpy as np
 import pandas as pd
 
 from dsstools.errors import InputError, WarningText, about, warn
 from dsstools.feeder.feeder import Feeder, require_feeder
+from dsstools.interface.choices import Controls, SmoothRegulators
+from dsstools.interface.spellings import spellings
 from dsstools.limits import Watched, current_parts, require_band
 from dsstools.optimisation.bounds import input_table, output_table
 from dsstools.optimisation.result import LinearModel
@@ -20,6 +21,7 @@ from dsstools.sensitivity.selection import Selection
 _USUAL_STEP = {"kW": 100.0, "kvar": 100.0, "step": 4.0, "pu": 0.02}  # of an unbounded input
 
 
+@spellings()
 def linear_model(
     feeder: Feeder,
     *,
@@ -30,8 +32,8 @@ def linear_model(
     taps: Selection = None,
     vmin: float = 0.95,
     vmax: float = 1.05,
-    controls: Literal["active", "frozen"] = "active",
-    regulators: Literal["hold", "ideal"] = "hold",
+    controls: Controls = "active",
+    regulators: SmoothRegulators = "hold",
 ) -> LinearModel:
     """y = y0 + S·(x − x0) over some outputs and inputs, with their limits and bounds.
 
@@ -46,7 +48,7 @@ def linear_model(
         taps: Transformers. By default those that a RegControl moves.
         vmin: The lower limit of the voltages, in pu.
         vmax: The upper limit.
-        controls: `frozen` takes inverters and PV buses off their controls, so that P and Q can be
+        controls: `hold` takes inverters and PV buses off their controls, so that P and Q can be
             set. With `active` they respond.
         regulators: `hold` the taps, or let `ideal` regulators respond.
 
@@ -93,7 +95,7 @@ def linear_model(
     slopes = Slopes.of(linear)
     idle = inputs.index.isin(["pset", "qset"], "quantity") & (abs(slopes.b).sum(axis=0) == 0)
     inputs.loc[idle, "x_min"] = inputs.loc[idle, "x_max"] = inputs["x0"][idle]
-    words = 'set by its own control, so it is fixed in the model. Pass controls="frozen" to set it'
+    words = 'set by its own control, so it is fixed in the model. Pass controls="hold" to set it'
     warnings += about([f"{k} of {name}" for k, name in inputs.index[idle]], "fixed-input", words)
     warnings += _unlimited(outputs, watched)
     warn(warnings)

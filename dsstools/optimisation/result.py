@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -11,6 +11,7 @@ from scipy import sparse
 
 from dsstools import io
 from dsstools.errors import InputError, listing, require_one_of
+from dsstools.interface.choices import ArrayFormat
 from dsstools.io.manifest import member, reading
 from dsstools.io.result import Folder, Result
 from dsstools.model.algebra import Reals
@@ -85,14 +86,12 @@ class LinearModel(Result):
         """S with its labels."""
         return pd.DataFrame(self.S, self.outputs.index, self.inputs.index, copy=False)
 
-    def save(
-        self, path: Folder, *, format: Literal["npz", "mat"] = "npz", dense: bool = True
-    ) -> None:
+    def save(self, path: Folder, *, format: ArrayFormat = "npz", dense: bool = True) -> None:
         """Write the two tables to a folder, and every array to `model.npz` or `model.mat`.
 
         With `dense=False`, S is left out. An earlier result in the folder is replaced.
         """
-        require_one_of("format", format, "npz", "mat")
+        require_one_of("format", format, ArrayFormat)
         if dense and format == "mat" and 8 * len(self.x0) * len(self.y0) > _LARGEST_IN_MAT:
             raise InputError("S is over the 2 GiB that a MAT file allows: pass dense=False")
         arrays: dict[str, Any] = {"S": self.S} if dense else {}

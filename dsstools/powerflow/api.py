@@ -1,11 +1,10 @@
 """The load flow from a flat start."""
 
-from typing import Literal
-
 import numpy as np
 
 from dsstools.errors import WarningText, require_one_of
 from dsstools.feeder.feeder import Feeder
+from dsstools.interface.choices import SteppedRegulators
 from dsstools.model.newton import flat_start, light_load_start, solve
 from dsstools.powerflow.new_point import (
     AGREEMENT_PU,
@@ -20,7 +19,7 @@ from dsstools.powerflow.result import PowerFlow, label_flow
 def power_flow(
     feeder: Feeder,
     *,
-    regulators: Literal["hold", "control"] = "hold",
+    regulators: SteppedRegulators = "hold",
     tolerance: float = 1e-10,
     max_iterations: int = 500,
 ) -> PowerFlow:
@@ -49,7 +48,7 @@ def power_flow(
         0.961 pu
     """
     check_options(feeder, tolerance, max_iterations)
-    require_one_of("regulators", regulators, "hold", "control")
+    require_one_of("regulators", regulators, SteppedRegulators)
     network = at_neutral(feeder.network) if regulators == "control" else feeder.network
     is_hard = any(text.code == "own-solution" for text in feeder.warnings)
     start = (light_load_start if is_hard else flat_start)(network, feeder.point)

@@ -13,6 +13,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from dsstools.errors import NoSolutionError, require_one_of
+from dsstools.interface.choices import Regulators
 from dsstools.model.algebra import Complexes, Indices, Reals
 from dsstools.model.equations import Equations
 from dsstools.model.factors import factorise
@@ -60,12 +61,12 @@ class ScenarioSolver:
         network: Network,
         point: OperatingPoint,
         *,
-        regulators: str = "hold",
+        regulators: Regulators = "hold",
         taps: Indices | Sequence[int] = (),
         tolerance: float = 1e-8,
         max_iterations: int = 500,
     ) -> None:
-        require_one_of("regulators", regulators, "hold", "control", "ideal")
+        require_one_of("regulators", regulators, Regulators)
         self.network, self.point, self._regulators = network, point, regulators
         given = np.asarray(taps, int)
         self.taps = np.r_[given, np.setdiff1d(np.flatnonzero(network.taps.regulated), given)]

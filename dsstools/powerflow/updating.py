@@ -1,7 +1,6 @@
 """New operating points without the script (Algorithm 1 of Maharjan et al.)."""
 
 from dataclasses import replace
-from typing import Literal
 
 import numpy as np
 import pandas as pd
@@ -9,6 +8,7 @@ import pandas as pd
 from dsstools.errors import InputError, NoSolutionError, WarningText, about, require_one_of
 from dsstools.feeder.feeder import Feeder
 from dsstools.feeder.names import as_number
+from dsstools.interface.choices import Regulators
 from dsstools.model.algebra import Complexes, Indices
 from dsstools.model.equations import Equations
 from dsstools.model.network import Network, OperatingPoint
@@ -39,7 +39,7 @@ def update(
     der_kvar: Amounts = None,
     taps: Amounts = None,
     voltages: pd.DataFrame | None = None,
-    regulators: Literal["hold", "control", "ideal"] = "hold",
+    regulators: Regulators = "hold",
     tolerance: float = 1e-10,
     max_iterations: int = 500,
 ) -> Feeder:
@@ -78,7 +78,7 @@ def update(
         6.0
     """
     check_options(feeder, tolerance, max_iterations)
-    require_one_of("regulators", regulators, "hold", "control", "ideal")
+    require_one_of("regulators", regulators, Regulators)
     scale = as_number(load_scale)
     if not 0 <= scale < np.inf:
         raise InputError(f"load_scale must be a number from 0 up, not {load_scale!r}")

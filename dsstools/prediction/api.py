@@ -9,13 +9,15 @@ import pandas as pd
 
 from dsstools.errors import InputError, NoSolutionError, WarningText, about, warn
 from dsstools.feeder.feeder import Feeder
+from dsstools.interface.choices import Controls, SmoothRegulators
+from dsstools.interface.spellings import spellings
 from dsstools.model.algebra import Reals
 from dsstools.model.equations import Equations
 from dsstools.prediction import states
 from dsstools.prediction.changes import Changes
 from dsstools.prediction.result import Prediction
 from dsstools.sensitivity.linearisation import Linearisation
-from dsstools.sensitivity.request import Regulation, choose_outputs
+from dsstools.sensitivity.request import choose_outputs
 from dsstools.sensitivity.selection import Selection
 from dsstools.sensitivity.whatif import (
     named_changes,
@@ -35,6 +37,7 @@ _LARGE, _LARGE_PU = 0.1, 0.005
 _NEGLIGIBLE = 1e-3  # but never below this part of the largest value, or of one unit.
 
 
+@spellings()
 def predict(
     feeder: Feeder,
     *,
@@ -43,8 +46,8 @@ def predict(
     tap: Amounts = None,
     of: str | Iterable[str] = ("vm", "va", "im"),
     observe: Selection = None,
-    controls: str = "active",
-    regulators: Regulation = "hold",
+    controls: Controls = "active",
+    regulators: SmoothRegulators = "hold",
     exact: bool = False,
     check: bool = False,
 ) -> Prediction:

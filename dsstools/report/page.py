@@ -19,6 +19,7 @@ from dsstools.errors import DssToolsError, FeederWarning, WarningText, warn
 from dsstools.feeder.feeder import Feeder
 from dsstools.hosting.api import hosting_capacity
 from dsstools.hosting.result import Hosting
+from dsstools.interface.choices import Sample
 from dsstools.limits import require_band
 from dsstools.parallel import Progress
 from dsstools.report import files, plot
@@ -51,7 +52,7 @@ def write_report(
     inject: Selection = None,
     vmin: float = 0.95,
     vmax: float = 1.05,
-    sample: int | str = "auto",
+    sample: Sample = "auto",
     seed: int = 0,
     jobs: int | None = None,
     progress: Progress = None,

@@ -1,10 +1,10 @@
 """Solve a feeder at many operating points."""
 
 import os
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Generator, Iterable, Iterator, Mapping, Sequence
 from contextlib import closing
 from dataclasses import replace
-from typing import Any, Literal, TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -13,6 +13,8 @@ from dsstools import io
 from dsstools.errors import WarningText, about, require_one_of, warn
 from dsstools.feeder.feeder import Feeder
 from dsstools.feeder.names import as_list, listed
+from dsstools.interface.choices import Controls, Format, Regulators, Units
+from dsstools.interface.spellings import spellings
 from dsstools.io.inputs import MADE_FROM, made_from
 from dsstools.io.result import Folder
 from dsstools.model.algebra import Reals
@@ -32,6 +34,7 @@ _LEAST_BLOCK = _LEAST_TASKS = 8
 _ASK_FOR_LESS = "Ask for less with --of, --observe, --wrt and --inject"
 
 
+@spellings(out="path")
 def scenarios(
     feeder: Feeder,
     *,
@@ -43,16 +46,16 @@ def scenarios(
     taps: Changes = None,
     p: Changes = None,
     q: Changes = None,
-    regulators: Literal["hold", "control", "ideal"] = "hold",
+    regulators: Regulators = "hold",
     of: str | Iterable[str] = "vm",
     wrt: str | Iterable[str] = (),
     inject: Selection = None,
     observe: Selection = None,
-    units: Literal["pu", "si"] = "pu",
-    controls: Literal["active", "frozen"] = "active",
+    units: Units = "pu",
+    controls: Controls = "active",
     tolerance: float = 1e-8,
-    out: Folder | None = None,
-    format: Literal["csv", "parquet", "npz", "mat"] = "csv",
+    path: Folder | None = None,
+    format: Format = "csv",
     jobs: int | None = None,
     scheduler: Any = None,
     progress: Progress = None,
@@ -84,8 +87,9 @@ def scenarios(
         controls: Whether inverters and PV buses respond in the sensitivities. They always do in
             the load flow.
         tolerance: A scenario is solved when a step moves no voltage by more than this, in pu.
-        out: A folder to stream the results to, in blocks, so that they need not fit in memory.
-        format: That of the outputs in `out`. Matrices are `.npy` files.
+        path: A folder to stream the results to, in blocks, so that they need not fit in memory.
+        out: Another name for `path`.
+        format: That of the outputs in `path`. Matrices are `.npy` files.
         jobs: Processes to share the scenarios among. By default, threads use every core.
         scheduler: Or a Dask cluster: its address, or a `Client`.
         progress: Called with the numbers of scenarios done and in all.
@@ -103,7 +107,7 @@ def scenarios(
         >>> runs.loss["total"].round().tolist()
         [112.0, 86.0, 67.0]
     """
-    require_one_of("regulators", regulators, "hold", "control", "ideal")
+    require_one_of("regulators", regulators, Regulators)
     check_options(feeder, tolerance, 500)
     check_workers(jobs, scheduler)
     given: dict[str, Any] = {
@@ -120,31 +124,34 @@ def scenarios(
     study = Study(feeder, changes, regulators, float(tolerance), *chosen)
     manifest, axes = _manifest(study, given), _axes(study)
     count, numbers = len(changes.labels), study.quantities.numbers
-    if out is None:
-        io.require_memory(8 * count * numbers, f"{_ASK_FOR_LESS}, or stream to a folder with out=")
+    if path is None:
+        io.require_memory(8 * count * numbers, f"{_ASK_FOR_LESS}, or stream to a folder with path=")
         answers = _gathered(study, jobs, scheduler, progress)
         runs = _result(study, answers, manifest)
         warn(runs.warnings[len(feeder.warnings) :])
         return replace(runs, _parts=answers.parts, _study=study, _checksum=changes.checksum)
     layouts = output_layouts(manifest, changes.labels, axes)
     matrix_bytes = 8 * count * numbers - sum(layout.nbytes for layout in layouts.values())
-    io.require_space(out, format, layouts, more_bytes=matrix_bytes, advice=_ASK_FOR_LESS)
+    io.require_space(path, format, layouts, more_bytes=matrix_bytes, advice=_ASK_FOR_LESS)
     io.require_memory(3 * 8 * _LEAST_BLOCK * numbers, _ASK_FOR_LESS)
     summaries: list[Answers] = []
 
-    def blocks() -> Iterator[dict[str, Reals]]:
+    def blocks() -> Generator[dict[str, Reals], None, None]:
         for _, answers in _in_blocks(study, jobs, scheduler, progress):
             summaries.append(answers._replace(parts={}))
             yield answers.parts
 
-    with io.result_folder(out, manifest | {"format": format}) as folder, closing(blocks()) as parts:  # type: ignore[type-var]
+    with (
+        io.result_folder(path, manifest | {"format": format}) as folder,
+        closing(blocks()) as parts,
+    ):
         write_parts(folder, format, changes.labels, axes, parts)
         converged, positions, _ = zip(*summaries, strict=True)
         runs = _result(study, Answers(np.hstack(converged), np.vstack(positions), {}), manifest)
         runs._write(folder)
         folder.manifest |= runs.manifest
     warn(runs.warnings[len(feeder.warnings) :])
-    return replace(Scenarios.read(out), _study=study, _checksum=changes.checksum)
+    return replace(Scenarios.read(path), _study=study, _checksum=changes.checksum)
 
 
 def _gathered(study: Study, jobs: int | None, scheduler: Any, progress: Progress) -> Answers:

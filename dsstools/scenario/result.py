@@ -13,6 +13,7 @@ from dsstools import io
 from dsstools.errors import InputError, listing
 from dsstools.feeder.feeder import Feeder
 from dsstools.feeder.names import by_name, find_names
+from dsstools.interface.choices import Format
 from dsstools.io.result import Folder, Result
 from dsstools.model.algebra import Reals
 from dsstools.scenario.files import SavedParts, write_parts
@@ -116,7 +117,7 @@ class Scenarios(Result, Mapping[str, Any]):
             for name, slopes in study.gradient(quantities, arrays).items()
         }
 
-    def save(self, path: Folder, *, format: str = "csv") -> None:
+    def save(self, path: Folder, *, format: Format = "csv") -> None:
         """Save to a folder, with the outputs as `csv`, `parquet`, `npz` or `mat`."""
         with io.result_folder(path, self.manifest | {"format": format}) as folder:
             write_parts(folder, format, self.converged.index, self._axes, [self._parts])

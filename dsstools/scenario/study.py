@@ -10,6 +10,7 @@ import numpy as np
 from dsstools.errors import InputError, NoSolutionError
 from dsstools.feeder.feeder import Feeder
 from dsstools.feeder.names import listed
+from dsstools.interface.choices import Controls, Regulators, Units
 from dsstools.model.algebra import Flags, Reals
 from dsstools.model.newton import solve
 from dsstools.model.solutions import Solutions
@@ -43,20 +44,26 @@ class Study:
 
     feeder: Feeder
     changes: ScenarioChanges
-    regulators: str
+    regulators: Regulators
     tolerance: float
     of: list[str]
     wrt: list[str]
     inject: Selection
     observe: Selection
-    units: str
-    controls: str
+    units: Units
+    controls: Controls
 
     @cached_property
     def solver(self) -> ScenarioSolver:
         """The solver of the network with its injections."""
-        changes, how = self.changes, {"regulators": self.regulators, "tolerance": self.tolerance}
-        return ScenarioSolver(changes.network, changes.point, taps=changes.taps, **how)  # type: ignore[arg-type]
+        changes = self.changes
+        return ScenarioSolver(
+            changes.network,
+            changes.point,
+            taps=changes.taps,
+            regulators=self.regulators,
+            tolerance=self.tolerance,
+        )
 
     @cached_property
     def quantities(self) -> Quantities:

@@ -8,6 +8,7 @@ from scipy.sparse.linalg import LinearOperator
 from dsstools import io
 from dsstools.errors import InputError, WarningText, listing
 from dsstools.feeder.feeder import Feeder
+from dsstools.interface.choices import Format
 from dsstools.io.capacity import available_memory
 from dsstools.model.algebra import Reals
 from dsstools.parallel import Progress
@@ -61,7 +62,7 @@ def export(
     feeder: Feeder,
     path: str | os.PathLike[str],
     *,
-    format: str = "csv",
+    format: Format = "csv",
     progress: Progress = None,
     **options: Any,
 ) -> dict[str, Any]:

@@ -4,7 +4,7 @@ import inspect
 from collections.abc import Callable, Iterable
 from copy import copy
 from functools import cache, wraps
-from typing import Any, Literal, ParamSpec, TypedDict, TypeVar
+from typing import Any, ParamSpec, TypedDict, TypeVar
 
 import numpy as np
 from scipy import sparse
@@ -12,6 +12,8 @@ from scipy import sparse
 from dsstools.errors import InputError, require_one_of
 from dsstools.feeder.feeder import Feeder, require_feeder
 from dsstools.feeder.names import as_list, listed
+from dsstools.interface.choices import Controls, Method, SmoothRegulators, Units
+from dsstools.interface.spellings import spellings
 from dsstools.model.algebra import Flags, Reals, padded
 from dsstools.model.equations import Equations
 from dsstools.model.ideal import with_ideal_regulators
@@ -27,8 +29,6 @@ from dsstools.sensitivity.taps import TAP
 _Arguments = ParamSpec("_Arguments")
 _Returned = TypeVar("_Returned")
 
-Regulation = Literal["hold", "ideal"]
-
 
 class SensitivityOptions(TypedDict, total=False):
     """The options of `linearise`, which `sensitivities` documents."""
@@ -38,10 +38,10 @@ class SensitivityOptions(TypedDict, total=False):
     inject: Selection
     observe: Selection
     taps: Selection
-    units: str
-    controls: str
-    regulators: Regulation
-    method: str
+    units: Units
+    controls: Controls
+    regulators: SmoothRegulators
+    method: Method
 
 
 def with_sensitivity_options(
@@ -62,7 +62,7 @@ def with_sensitivity_options(
         return function(*args, **defaults | kwargs)
 
     call.__signature__ = signature  # type: ignore[attr-defined]
-    return call
+    return spellings()(call)
 
 
 def plain_options(options: SensitivityOptions) -> dict[str, Any]:
@@ -72,6 +72,7 @@ def plain_options(options: SensitivityOptions) -> dict[str, Any]:
     return given | {key: as_list(given[key]) for key in lists if given.get(key) is not None}
 
 
+@spellings()
 def linearise(
     feeder: Feeder,
     *,
@@ -80,15 +81,15 @@ def linearise(
     inject: Selection = None,
     observe: Selection = None,
     taps: Selection = None,
-    units: str = "pu",
-    controls: str = "active",
-    regulators: Regulation = "hold",
-    method: str = "sparse",
+    units: Units = "pu",
+    controls: Controls = "active",
+    regulators: SmoothRegulators = "hold",
+    method: Method = "sparse",
 ) -> Linearisation:
     """Check the options of `sensitivities`, and build what they ask for. Nothing is solved yet."""
     require_feeder(feeder)
-    require_one_of("units", units, "pu", "si")
-    require_one_of("controls", controls, "active", "frozen")
+    require_one_of("units", units, Units)
+    require_one_of("controls", controls, Controls)
     network, point, equations = feeder.network, feeder.point, feeder.equations
     if controls == "frozen":
         equations = Equations(*freeze(network, point))
@@ -127,7 +128,7 @@ def linearise(
 
 def choose_outputs(of: str | Iterable[str], regulators: str) -> dict[str, Quantity[Rows]]:
     """The named outputs. The tap is one only where regulators move it."""
-    require_one_of("regulators", regulators, "hold", "ideal")
+    require_one_of("regulators", regulators, SmoothRegulators)
     names = listed(of)
     if regulators == "hold" and "tap" in names:
         raise InputError(

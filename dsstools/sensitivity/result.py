@@ -10,6 +10,7 @@ import pandas as pd
 from dsstools import io
 from dsstools.errors import InputError, WarningText, about, did_you_mean, listing, warn
 from dsstools.feeder.names import by_name, device_places
+from dsstools.interface.choices import Format
 from dsstools.io.result import Folder, Result
 from dsstools.model.algebra import Reals
 from dsstools.model.elements import WOUND
@@ -51,7 +52,7 @@ class Sensitivities(Result, Mapping[str, pd.DataFrame]):
         """Each matrix's unit, such as `pu/kW`."""
         return dict(self.manifest["matrix_units"])
 
-    def save(self, path: Folder, *, format: str = "csv") -> None:
+    def save(self, path: Folder, *, format: Format = "csv") -> None:
         """Save to a folder as `csv`, `parquet`, `npz` or `mat`, in place of an earlier result."""
         layouts = {name: io.Layout(frame.index, frame.columns) for name, frame in self.items()}
         io.require_space(path, format, layouts)

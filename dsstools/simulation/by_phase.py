@@ -12,12 +12,11 @@ from dsstools.estimation.readings import VM, P, Place, Q
 from dsstools.estimation.state.meters import Meters, Terms, every_current
 from dsstools.feeder.feeder import Feeder
 from dsstools.feeder.names import find_names
+from dsstools.interface.choices import MeterFault
 from dsstools.model.algebra import GROUND, Indices, Reals
 from dsstools.model.network import Network
 from dsstools.parallel import Progress
 from dsstools.powerflow.scenarios import ScenarioSolver
-
-FAULTS = ("dead", "stuck", "scaled", "reversed")
 
 _SOURCE_MEMORY = 0.9  # how much of the source's departure lasts from one step to the next
 _BATCH = 256
@@ -48,7 +47,7 @@ def read_by_phase(
     place_of = {place.label: k for k, place in enumerate(places)}
     faulty = find_names("faults", faults, place_of, "meter")
     for fault in faults.values():
-        require_one_of("a fault", fault, *FAULTS)
+        require_one_of("a fault", fault, MeterFault)
     terms = Terms.of(network, point, places, lambda _, problem: InputError(problem))
     meters = Meters.of(network, terms, network.devices.branches.device, shunts=True)
 

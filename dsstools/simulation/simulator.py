@@ -4,7 +4,7 @@ import os
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property, partial
-from typing import Any, Literal
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -15,6 +15,8 @@ from dsstools.estimation.topology import require_radial
 from dsstools.feeder.feeder import Feeder
 from dsstools.feeder.loading import load
 from dsstools.feeder.replay import driver_at
+from dsstools.interface.choices import MeterFault
+from dsstools.interface.spellings import spellings
 from dsstools.io import read_table
 from dsstools.io.result import Folder, Result
 from dsstools.opendss.driver.balanced import read_balanced, read_meters
@@ -81,7 +83,7 @@ def simulate_readings(
     by_phase: bool = False,
     metered: float = 1.0,
     source_variation: float = 0.0,
-    faults: Mapping[str, Literal["dead", "stuck", "scaled", "reversed"]] | None = None,
+    faults: Mapping[str, MeterFault] | None = None,
     progress: Progress = None,
 ) -> SimulatedReadings:
     """Read a feeder's meters at the times 0 to `steps` − 1, while its loads change at random.
@@ -224,23 +226,24 @@ class Simulator:
         self._switched = {self._model.elements[at]: at not in opened for at in number.values()}
         self._opened = opened
 
+    @spellings(p_kw="p", q_kvar="q")
     def step(
         self,
         *,
-        p_kw: Mapping[str, float] | None = None,
-        q_kvar: Mapping[str, float] | None = None,
+        p: Mapping[str, float] | None = None,
+        q: Mapping[str, float] | None = None,
         load_scale: float = 1.0,
     ) -> pd.DataFrame:
         """Solve the next step, and give its reading: `time,bus,p_kw,q_kvar,vm_pu`.
 
-        For this step alone, `p_kw` and `q_kvar` inject more power at the buses that they name,
+        For this step alone, `p` and `q` inject more power at the buses that they name,
         and `load_scale` multiplies every load.
         """
         circuit, buses = self._circuit, self._model.grid.buses
         scale = load_scale * self._random.normal(1, self._variation, len(circuit.loads)).clip(0)
         loads = {name: s * k for (name, s), k in zip(circuit.loads.items(), scale, strict=True)}
         self._injected = dict.fromkeys(self._injected, 0.0)
-        for power_va, injections in ((1000, p_kw), (1000j, q_kvar)):
+        for power_va, injections in ((1000, p), (1000j, q)):
             for bus, amount in dict({} if injections is None else injections).items():
                 injection = self._injection(str(bus).lower(), power_va)
                 self._injected[injection] = self._injected.get(injection, 0) + amount

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
-from typing import Literal
 
 import numpy as np
 import pandas as pd
@@ -11,6 +10,8 @@ from dsstools.errors import InputError, NoSolutionError, WarningText, about, req
 from dsstools.feeder.feeder import Feeder, require_feeder
 from dsstools.feeder.names import as_number
 from dsstools.feeder.shapes import shape_powers
+from dsstools.interface.choices import Controls, Objective, Per, Regulators
+from dsstools.interface.spellings import spellings
 from dsstools.io.result import TableResult
 from dsstools.limits import require_band
 from dsstools.model.additions import with_injections
@@ -22,7 +23,7 @@ from dsstools.powerflow.changes import changed_power
 from dsstools.powerflow.scenarios import ScenarioSolver
 from dsstools.sensitivity.selection import Selection
 from dsstools.siting.candidates import candidates, phases
-from dsstools.siting.scores import COLUMNS, Judge, Objective, Scores
+from dsstools.siting.scores import COLUMNS, Judge, Scores
 
 
 class SiteRanking(TableResult):
@@ -45,6 +46,7 @@ class SiteRanking(TableResult):
     KIND = "sites"
 
 
+@spellings()
 def rank_sites(
     feeder: Feeder,
     *,
@@ -52,14 +54,14 @@ def rank_sites(
     kvar: float = 0.0,
     objective: Objective = "loss",
     inject: Selection = None,
-    per: Literal["bus", "node"] = "bus",
+    per: Per = "bus",
     observe: Selection = None,
     load_scale: float | Sequence[float] = 1.0,
     hours: Sequence[float] | None = None,
     vmin: float = 0.95,
     vmax: float = 1.05,
-    controls: Literal["active", "frozen"] = "active",
-    regulators: Literal["hold", "ideal", "control"] = "hold",
+    controls: Controls = "active",
+    regulators: Regulators = "hold",
     progress: Progress = None,
 ) -> SiteRanking:
     """Where one unit of a given size does most good. Each place gets a load flow of its own.
@@ -96,10 +98,10 @@ def rank_sites(
         671 saves 9.0 kW
     """
     require_feeder(feeder)
-    require_one_of("objective", objective, *COLUMNS)
-    require_one_of("per", per, "bus", "node")
-    require_one_of("controls", controls, "active", "frozen")
-    require_one_of("regulators", regulators, "hold", "ideal", "control")
+    require_one_of("objective", objective, Objective)
+    require_one_of("per", per, Per)
+    require_one_of("controls", controls, Controls)
+    require_one_of("regulators", regulators, Regulators)
     require_band(vmin, vmax)
     size = complex(as_number(kw), as_number(kvar))
     if not (size and np.isfinite(size)):

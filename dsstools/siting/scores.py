@@ -1,20 +1,19 @@
 """What a solved scenario is judged by: the objective, and the limits."""
 
 from dataclasses import dataclass
-from typing import Literal, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from dsstools.errors import InputError
 from dsstools.feeder.feeder import Feeder
+from dsstools.interface.choices import Objective
 from dsstools.limits import ALLOWANCE_OF_RATING, ALLOWANCE_PU, Watched
 from dsstools.model.algebra import Indices, Reals
 from dsstools.model.solutions import Solutions
 from dsstools.sensitivity.outputs import OUTPUTS
 from dsstools.sensitivity.selection import Selection, select
 from dsstools.sensitivity.sites import Sites
-
-Objective = Literal["loss", "vmin", "unbalance"]
 
 COLUMNS = {"loss": "loss_kw", "vmin": "vmin_pu", "unbalance": "vuf_percent"}
 """The column of each objective."""

@@ -14,6 +14,7 @@ from dsstools.extract.shapes import ShapeInventory
 from dsstools.feeder.clock import clock_warnings, plan_clock
 from dsstools.feeder.feeder import Feeder
 from dsstools.feeder.loading import script_of
+from dsstools.interface.choices import Mode
 from dsstools.io.capacity import available_memory
 from dsstools.opendss.live.capture import memory_offsets
 from dsstools.opendss.reading.shapes import read_shapes
@@ -42,7 +43,7 @@ def time_series(
     feeder: Feeder,
     path: str | os.PathLike[str],
     *,
-    mode: str | None = None,
+    mode: Mode | None = None,
     steps: int | None = None,
     step_seconds: float | None = None,
     start_hour: float | None = None,

@@ -11,6 +11,7 @@ import numpy as np
 
 from dsstools.errors import InputError, WarningText, warn
 from dsstools.feeder.feeder import Feeder
+from dsstools.interface.choices import Method, Sample
 from dsstools.model.algebra import Reals
 from dsstools.parallel import Progress
 from dsstools.sensitivity.linearisation import Linearisation, matrix_name
@@ -36,7 +37,7 @@ def validate(
     feeder: Feeder,
     result: Sensitivities | None = None,
     *,
-    sample: int | str = "auto",
+    sample: Sample = "auto",
     seed: int = 0,
     limit_percent: float = 0.01,
     jobs: int | None = None,
@@ -76,7 +77,7 @@ def validate(
 
 
 def validate_methods(
-    feeder: Feeder, methods: Sequence[str], *, sample: int | str, limit_percent: float
+    feeder: Feeder, methods: Sequence[Method], *, sample: Sample, limit_percent: float
 ) -> list[Validation]:
     """The usual six matrices by each of several methods, against one run of the reference."""
     linears = [linearise(feeder, method=method) for method in methods]
@@ -86,7 +87,7 @@ def validate_methods(
 
 def _prove(
     claims: Sequence[tuple[Linearisation, _Ours]],
-    sample: int | str,
+    sample: Sample,
     seed: int,
     limit_percent: float,
     jobs: int | None,
@@ -166,7 +167,7 @@ def _other_point(feeder: Feeder, result: Sensitivities) -> list[WarningText]:
     return [WarningText("other-point", words)]
 
 
-def _sample(linear: Linearisation, sample: int | str, seed: int) -> list[Column]:
+def _sample(linear: Linearisation, sample: Sample, seed: int) -> list[Column]:
     """The same seeded choice for inputs that share their sites, so that P and Q go together."""
     if sample == "auto":
         sample = "all" if linear.feeder.network.size <= SMALL_FEEDER_NODES else USUAL_SAMPLE

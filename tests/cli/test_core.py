@@ -65,9 +65,8 @@ def test_check_says_what_was_loaded(cli):
         (line_with("New Load.big bus1=end kW=1e6 vminpu=0 vlowpu=0"), [], 3, "does not converge"),
         (line_with(SINGULAR), [], 3, "low"),
         (line_with(), ["--inject", "ennd.1"], 2, "Did you mean end.1"),
-        (line_with(), ["--format", "xls"], 2, "no format 'xls'"),
     ],
-    ids=["missing", "script error", "no convergence", "singular", "unknown node", "format"],
+    ids=["missing", "script error", "no convergence", "singular", "unknown node"],
 )
 def test_a_failure_is_a_few_plain_lines_and_saves_nothing(
     cli, tmp_path, script, arguments, status, words
@@ -87,6 +86,17 @@ def test_every_command_has_help_with_an_example(cli, command):
     assert run.status == 0
     assert f"Example: dsstools {command}" in run.out
     assert "--json" in run.out
+
+
+@pytest.mark.parametrize(
+    ("option", "allowed"),
+    [("--format", "parquet"), ("--controls", "hold"), ("--method", "jacobian"), ("--units", "si")],
+)
+def test_a_wrong_choice_is_refused_before_the_feeder_is_read(cli, tmp_path, option, allowed):
+    run = cli("sens", "missing.dss", "--out", tmp_path / "out", option, "xls")
+    assert run.status == 2
+    assert all(word in run.err for word in (option, "'xls'", f"'{allowed}'"))
+    assert not (tmp_path / "out").exists()
 
 
 def test_the_version_is_printed(cli):

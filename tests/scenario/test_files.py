@@ -71,7 +71,7 @@ def test_a_dask_cluster_gives_the_same(ieee13, runs, tmp_path):
     distributed = pytest.importorskip("distributed")
     kw = pd.DataFrame({"671": [500.5, 900, 1300]}, runs.converged.index)
     with distributed.Client(processes=False, n_workers=1, dashboard_address=None) as client:
-        far = dsstools.scenarios(ieee13, load_kw=kw, scheduler=client, out=tmp_path, **OPTIONS)
+        far = dsstools.scenarios(ieee13, load_kw=kw, scheduler=client, path=tmp_path, **OPTIONS)
     assert_same(far, runs)
 
 

@@ -128,7 +128,7 @@ def test_stepping_regulators_are_those_of_opendss(ieee13):
     [
         ([], "give the size"),
         (["--kw", "nan"], "give the size"),
-        (["--kw", "1", "--objective", "cost"], "loss or vmin or unbalance"),
+        (["--kw", "1", "--objective", "cost"], "'loss', 'vmin', 'unbalance'"),
         (["--kw", "1", "--inject", "6711"], "Did you mean"),
         (["--kw", "1", "--load-scale", "1,x"], "numbers with commas"),
         (["--kw", "1", "--load-scale", "-1"], "from 0 up"),

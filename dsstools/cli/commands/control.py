@@ -1,7 +1,7 @@
 """`dsstools control`"""
 
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 from typer import Option
@@ -9,6 +9,7 @@ from typer import Option
 import dsstools
 from dsstools.cli import options as o
 from dsstools.cli.console import print_json, print_table, progress_bar
+from dsstools.interface import choices
 
 _MOST_LISTED = 20
 
@@ -21,11 +22,9 @@ def control(
     vmin: o.Vmin = 0.95,
     vmax: o.Vmax = 1.05,
     controller: Annotated[
-        str, Option(metavar="NAME", help="least-action, christakou, alzaareer or xu.")
+        choices.ControllerName, Option(help="Ours, or that of a paper.")
     ] = "least-action",
-    curtail: Annotated[
-        str, Option(metavar="least|fair|equal", help="Who gives up watts, if any must.")
-    ] = "least",
+    curtail: Annotated[choices.Curtail, Option(help="Who gives up watts, if any must.")] = "least",
     ders: Annotated[
         list[str] | None, Option(metavar="NAMES", help="DERs that may move. [default: all]")
     ] = None,
@@ -36,8 +35,11 @@ def control(
         list[str] | None,
         Option(metavar="NAMES", help="Nodes or buses that the limits apply to. [default: all]"),
     ] = None,
+    thermal: Annotated[
+        bool | None, Option(help="Whether ratings are limits. [default: no-thermal]")
+    ] = None,
     line_ratings: Annotated[
-        bool, Option("--line-ratings", help="Also keep lines within their NormAmps.")
+        bool, Option("--line-ratings", help="As --thermal, but for lines alone.")
     ] = False,
     per_phase: Annotated[
         bool, Option("--per-phase", help="Set each phase of a DER by itself.")
@@ -65,6 +67,7 @@ def control(
     for name, named, none in (("ders", ders, no_ders), ("taps", taps, no_taps)):
         if named and none:
             raise InputError(f"give --{name} or --no-{name}, not both")
+    ratings: dict[str, Any] = {"thermal": thermal, "line_ratings": line_ratings or None}
     loaded = dsstools.load(feeder, **loading)
     with progress_bar("Controlling") as progress:
         result = control_voltages(
@@ -72,11 +75,11 @@ def control(
             vmin=vmin,
             vmax=vmax,
             controller=controller,
-            curtail=curtail,  # type: ignore[arg-type]
+            curtail=curtail,
             ders=[] if no_ders else ders,
             taps=[] if no_taps else taps,
             observe=observe,
-            line_ratings=line_ratings,
+            **{name: value for name, value in ratings.items() if value is not None},
             per_phase=per_phase,
             ramp_kvar=ramp_kvar,
             estimate=None if estimate is None else Estimate.read(estimate),

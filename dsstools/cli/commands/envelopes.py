@@ -1,6 +1,6 @@
 """`dsstools envelopes`"""
 
-from typing import Annotated, Any
+from typing import Annotated
 
 import typer
 from typer import Option
@@ -9,6 +9,7 @@ import dsstools
 from dsstools.cli import options as o
 from dsstools.cli.console import print_json, print_table, progress_bar
 from dsstools.errors import InputError
+from dsstools.interface import choices
 
 _SHOWN = 24
 
@@ -21,7 +22,7 @@ def envelopes(
     vmin: o.Vmin = 0.95,
     vmax: o.Vmax = 1.05,
     share: Annotated[
-        str, Option(metavar="equal|fair|total", help="Equal, proportionally fair, or the most.")
+        choices.Share, Option(help="Equal, proportionally fair, or the most.")
     ] = "equal",
     day: Annotated[bool, Option("--day", help="Through 24 hours of the shapes.")] = False,
     step_seconds: Annotated[
@@ -30,9 +31,7 @@ def envelopes(
     start_hour: Annotated[
         float | None, Option(min=0, help="With --day, the first step. [default: one step after 0]")
     ] = None,
-    mode: Annotated[
-        str | None, Option(metavar="NAME", help="daily, yearly or duty. [default: the circuit's]")
-    ] = None,
+    mode: o.Mode = None,
     customers: Annotated[
         list[str] | None, Option(metavar="NAMES", help="Who gets limits. [default: every load]")
     ] = None,
@@ -58,7 +57,6 @@ def envelopes(
     if not step > 0:
         raise InputError(f"a step must last a number of seconds, not {step_seconds}")
     first = step if start_hour is None else start_hour
-    named: dict[str, Any] = {"share": share, "mode": mode}
     loaded = dsstools.load(feeder, **loading)
     with progress_bar("Sharing") as progress:
         result = dsstools.envelopes(
@@ -66,13 +64,14 @@ def envelopes(
             vmin=vmin,
             vmax=vmax,
             hours=[first + k * step for k in range(int(24 / step + 1e-9))] if day else None,
+            share=share,
+            mode=mode,
             customers=customers,
             max_export_kw=max_export_kw,
             max_import_kw=max_import_kw,
             thermal=thermal,
             observe=observe,
             progress=progress,
-            **named,
         )
     if out:
         result.save(out, figure=dsstools.plot.envelopes(result))

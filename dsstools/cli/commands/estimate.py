@@ -8,6 +8,7 @@ import typer
 
 from dsstools.cli import options as o
 from dsstools.cli.console import print_json, print_table, progress_bar
+from dsstools.interface import choices
 
 _CANDIDATES_SHOWN = 10
 
@@ -25,13 +26,11 @@ def estimate(
         float | None, typer.Option(metavar="KV", help="With --lines: the base, line to line.")
     ] = None,
     model: Annotated[
-        str, typer.Option(help="branchflow (exact) or lindistflow (lossless, as in Xu et al.).")
+        choices.FlowModel, typer.Option(help="Exact, or lossless as in Xu et al.")
     ] = "branchflow",
     window: Annotated[int | None, typer.Option(help="Use only so many latest readings.")] = None,
     discount: Annotated[float, typer.Option(help="A reading's weight against the next.")] = 1.0,
-    date_order: Annotated[
-        str | None, typer.Option(help="dmy or mdy, for dates such as 01/02/2024.")
-    ] = None,
+    date_order: o.DateOrder = None,
     json: o.Json = False,
 ) -> None:
     """Find sensitivities from meter readings, with no model of the feeder.

@@ -9,6 +9,7 @@ import dsstools
 from dsstools.cli import options as o
 from dsstools.cli.console import print_json, print_table, progress_bar
 from dsstools.errors import InputError
+from dsstools.interface import choices
 
 _SHOWN = 20
 
@@ -22,7 +23,7 @@ def hosting(
         bool,
         Option("--utility", help="The whole study: every criterion, at the critical hours."),
     ] = False,
-    add: Annotated[str, Option(metavar="generation|load", help="What is added.")] = "generation",
+    add: Annotated[choices.Add, Option(help="What is added.")] = "generation",
     power_factor: Annotated[
         float, Option("--power-factor", "--pf", help="Negative if vars flow against the watts.")
     ] = 1.0,
@@ -30,9 +31,7 @@ def hosting(
         str | None,
         Option(metavar="ieee1547|PU:KVAR,...", help="A curve of kvar per kW, in its place."),
     ] = None,
-    per: Annotated[
-        str, Option(metavar="bus|node", help="On all of a bus's phases, or one.")
-    ] = "bus",
+    per: o.Per = "bus",
     inject: o.Inject = None,
     vmin: o.Vmin = 0.95,
     vmax: o.Vmax = 1.05,
@@ -45,8 +44,7 @@ def hosting(
         Option(metavar="NAMES", help="Forbid it at: source, regulators, or such as line.l1."),
     ] = None,
     regulators: Annotated[
-        str | None,
-        Option(metavar="hold|ideal|control", help="What the taps do. [default: hold]"),
+        choices.Regulators | None, Option(help="What the taps do. [default: hold]")
     ] = None,
     step_kw: Annotated[float, Option(metavar="KW", help="With control: the step.")] = 100.0,
     max_kw: Annotated[float | None, Option(metavar="KW", help="The most to try.")] = None,
@@ -87,9 +85,9 @@ def hosting(
         raise InputError("--by-hour gives a table too large to print: add --out")
     options |= {
         "volt_var": _curve(volt_var),
-        "load_scale": _numbers("--load-scale", load_scale),
-        "hours": _numbers("--hours", hours, "critical"),
-        "shape": _numbers("--shape", shape, "flat", "pv"),
+        "load_scale": o.numbers("--load-scale", load_scale),
+        "hours": o.numbers("--hours", hours, "critical"),
+        "shape": o.numbers("--shape", shape, "flat", "pv"),
     }
     loaded = dsstools.load(feeder, **loading)
     with progress_bar("Studying") as progress:
@@ -107,25 +105,6 @@ def hosting(
         median = table["capacity_kw"].median()
         print(f"\nThese are the least of {len(table)}, whose median is {median:.5g} kW. {rest}")
     print("\n" + textwrap.fill(f"{result.commonest_limit} {result.terms}".strip(), 100))
-
-
-def _numbers(option: str, text: str | None, *words: str) -> Any:
-    """One of the words, or a list from numbers and from whole ranges such as 10-14."""
-    if text is None or text in words:
-        return text
-    numbers: list[float] = []
-    try:
-        for part in text.split(","):
-            first, _, last = part.partition("-")
-            is_range = first.strip().isdecimal() and last.strip().isdecimal()
-            span = range(int(first), int(last) + 1) if is_range else [float(part)]
-            if not 0 < len(span) <= 10**6:
-                raise ValueError
-            numbers += span
-    except ValueError:
-        allowed = " or ".join([*words, "numbers with commas between them"])
-        raise InputError(f"{option} takes {allowed}, not {text!r}") from None
-    return numbers
 
 
 def _curve(text: str | None) -> Any:

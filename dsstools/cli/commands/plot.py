@@ -1,8 +1,7 @@
 """`dsstools plot`"""
 
-from enum import StrEnum
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, get_args
 
 from typer import Argument, Option
 
@@ -10,29 +9,19 @@ import dsstools
 from dsstools.cli import options as o
 from dsstools.cli.console import print_json
 from dsstools.errors import InputError, listing
-
-
-class Kind(StrEnum):
-    """The pictures."""
-
-    heatmap = "heatmap"
-    map = "map"
-    profile = "profile"
-    tangent = "tangent"
-    hosting = "hosting"
-
+from dsstools.interface import choices
 
 _USUAL = ("of", "wrt", "inject", "observe", "taps", "units", "controls", "regulators")
 _TAKEN = {
-    Kind.tangent: (*_USUAL, "span", "points"),
-    Kind.hosting: ("inject", "controls", "regulators", "add", "result", "vmin", "vmax"),
+    "tangent": (*_USUAL, "span", "points"),
+    "hosting": ("inject", "controls", "regulators", "add", "result", "vmin", "vmax"),
 }
 
 
 @o.with_loading
 def plot(
     kind: Annotated[
-        Kind, Argument(metavar="KIND", help="heatmap, map, profile, tangent or hosting.")
+        choices.Picture, Argument(metavar="KIND", help=f"{listing(get_args(choices.Picture))}.")
     ],
     feeder: o.FeederName,
     out: Annotated[Path, Option("--out", "-o", metavar="FILE", help="A .png, .svg or .pdf file.")],
@@ -44,16 +33,14 @@ def plot(
     taps: o.Taps = None,
     units: o.Units = "pu",
     controls: o.Controls = "active",
-    regulators: o.Regulators = "hold",
+    regulators: o.SmoothRegulators = "hold",
     span: Annotated[
         float | None, Option(help="For tangent: how far the input moves each way, in its unit.")
     ] = None,
     points: Annotated[
         int | None, Option(min=1, help="For tangent: how many to draw. [default: 5]")
     ] = None,
-    add: Annotated[
-        str | None, Option(metavar="generation|load", help="For hosting. [default: generation]")
-    ] = None,
+    add: Annotated[choices.Add | None, Option(help="For hosting. [default: generation]")] = None,
     result: Annotated[
         Path | None, Option(metavar="DIR", help="For hosting: a saved result of this feeder.")
     ] = None,
@@ -73,7 +60,7 @@ def plot(
     from dsstools.report import plot as pictures
     from dsstools.report.files import PICTURES, checked_path, save_figure
 
-    if alone := kind is Kind.hosting and result is None and _is_result(Path(feeder)):
+    if alone := kind == "hosting" and result is None and _is_result(Path(feeder)):
         result = Path(feeder)
     options: dict[str, Any] = {
         "of": of,
@@ -93,16 +80,16 @@ def plot(
     }
     given = {name: value for name, value in options.items() if value is not None}
     if unused := [f"--{name}" for name in given if name not in _TAKEN.get(kind, _USUAL)]:
-        raise InputError(f"the {kind.value} picture does not take {listing(unused)}")
+        raise InputError(f"the {kind} picture does not take {listing(unused)}")
     checked_path(out, PICTURES)
-    draw = pictures.feeder_map if kind is Kind.map else getattr(pictures, kind.value)
+    draw = pictures.feeder_map if kind == "map" else getattr(pictures, kind)
     if result:
         given["result"] = dsstools.Hosting.read(result)
     loaded = _feeder_of(given["result"], loading) if alone else dsstools.load(feeder, **loading)
     figure = draw(loaded, **given)
     save_figure(figure, out)
     if json:
-        print_json({"out": out, "picture": kind.value, "title": figure.get_label()})
+        print_json({"out": out, "picture": kind, "title": figure.get_label()})
     else:
         print(f"{figure.get_label()}\nSaved as {out}")
 

@@ -7,6 +7,7 @@ from typer import Option
 import dsstools
 from dsstools.cli import options as o
 from dsstools.cli.console import print_json
+from dsstools.interface import choices
 
 
 @o.with_loading
@@ -15,8 +16,8 @@ def powerflow(
     out: o.MaybeOut = None,
     *,
     regulators: Annotated[
-        str,
-        Option(metavar="hold|control", help="Keep the script's taps, or find them from neutral."),
+        choices.SteppedRegulators,
+        Option(help="Keep the script's taps, or find them from neutral."),
     ] = "hold",
     tolerance: Annotated[float, Option(metavar="PU", help="The last step's size.")] = 1e-10,
     max_iterations: Annotated[int, Option(help="The most steps in one solve.")] = 500,
@@ -33,7 +34,7 @@ def powerflow(
 
     flow = power_flow(
         dsstools.load(feeder, **loading),
-        regulators=regulators,  # type: ignore[arg-type]
+        regulators=regulators,
         tolerance=tolerance,
         max_iterations=max_iterations,
     )

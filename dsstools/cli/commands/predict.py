@@ -25,7 +25,7 @@ def predict(
     of: o.Of = "vm,va,im",
     observe: o.Observe = None,
     controls: o.Controls = "active",
-    regulators: o.Regulators = "hold",
+    regulators: o.SmoothRegulators = "hold",
     exact: Annotated[bool, Option("--exact", help="Solve with our own load flow.")] = False,
     check: Annotated[bool, Option("--check", help="Set OpenDSS's answer beside ours.")] = False,
     out: o.MaybeOut = None,
@@ -46,7 +46,7 @@ def predict(
         of=of,
         observe=observe,
         controls=controls,
-        regulators=regulators,  # type: ignore[arg-type]
+        regulators=regulators,
         exact=exact,
         check=check,
     )

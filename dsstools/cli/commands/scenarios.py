@@ -28,10 +28,7 @@ def scenarios(
     taps: Annotated[Path | None, _table("Tap positions, in steps from the middle.")] = None,
     p: Annotated[Path | None, _table("Added kW at nodes, buses, pairs or devices.", "--p")] = None,
     q: Annotated[Path | None, _table("Added kvar.", "--q")] = None,
-    regulators: Annotated[
-        str,
-        Option(metavar="hold|control|ideal", help="Keep taps, or move them in steps or smoothly."),
-    ] = "hold",
+    regulators: o.Regulators = "hold",
     of: o.Of = "vm",
     wrt: o.Wrt = "",
     inject: o.Inject = None,
@@ -57,11 +54,11 @@ def scenarios(
     Example: dsstools scenarios ieee123 --load-kw loads.csv --of vm,loss --out runs
     """
     options: dict[str, Any] = dict(locals())
-    for own in ("feeder", "json", "loading"):
+    for own in ("feeder", "out", "json", "loading"):
         del options[own]
     loaded = dsstools.load(feeder, **loading)
     with progress_bar("Solving") as progress:
-        runs = dsstools.scenarios(loaded, **options, progress=progress)
+        runs = dsstools.scenarios(loaded, **options, path=out, progress=progress)
     counts = {"scenarios": len(runs.converged), "solved": runs.converged.sum()}
     if json:
         print_json({"out": out, **runs.manifest, **counts})

@@ -16,9 +16,7 @@ def series(
     feeder: o.FeederName,
     out: o.Out,
     *,
-    mode: Annotated[
-        str | None, Option(metavar="NAME", help="daily, yearly or duty. [default: the circuit's]")
-    ] = None,
+    mode: o.Mode = None,
     steps: Annotated[
         int | None, Option(help="How many steps. [default: once through the shapes]")
     ] = None,

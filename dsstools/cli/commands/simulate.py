@@ -1,13 +1,14 @@
 """`dsstools simulate`."""
 
-from typing import Annotated, Any
+from typing import Annotated, Any, get_args
 
 import typer
 
 import dsstools
 from dsstools.cli import options as o
 from dsstools.cli.console import print_json, progress_bar
-from dsstools.errors import InputError
+from dsstools.errors import InputError, listing
+from dsstools.interface.choices import MeterFault
 
 
 @o.with_loading
@@ -44,7 +45,7 @@ def simulate(
         list[str] | None,
         typer.Option(
             metavar="NODE=FAULT",
-            help="With --by-phase: a meter that is dead, stuck, scaled or reversed. Repeatable.",
+            help=f"With --by-phase: a meter's fault ({listing(get_args(MeterFault))}). Repeatable.",
         ),
     ] = None,
     seed: o.Seed = 0,

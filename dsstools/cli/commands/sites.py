@@ -1,13 +1,14 @@
 """`dsstools sites`"""
 
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 from typer import Option
 
 import dsstools
 from dsstools.cli import options as o
 from dsstools.cli.console import print_json, print_table, progress_bar
+from dsstools.interface import choices
 
 _SHOWN = 10
 
@@ -18,15 +19,11 @@ def sites(
     *,
     kw: Annotated[float, Option(help="The power injected. A load's is negative.")] = 0.0,
     kvar: Annotated[float, Option(help="The vars injected. A capacitor's are positive.")] = 0.0,
-    objective: Annotated[
-        str, Option(metavar="loss|vmin|unbalance", help="What to improve.")
-    ] = "loss",
+    objective: Annotated[choices.Objective, Option(help="What to improve.")] = "loss",
     inject: Annotated[
         list[str] | None, Option(metavar="NAMES", help="The places to try. [default: the primary]")
     ] = None,
-    per: Annotated[
-        str, Option(metavar="bus|node", help="On all of a bus's phases, or one.")
-    ] = "bus",
+    per: o.Per = "bus",
     observe: Annotated[
         list[str] | None, Option(metavar="NAMES", help="The voltages that count. [default: all]")
     ] = None,
@@ -34,14 +31,12 @@ def sites(
         str, Option(metavar="NUMBERS", help="Multipliers of the loads, such as 0.4,1.")
     ] = "1",
     hours: Annotated[
-        str | None, Option(metavar="NUMBERS", help="Or hours of the shapes, such as 4,12,19.")
+        str | None, Option(metavar="NUMBERS", help="Or hours of the shapes, such as 4,12-14.")
     ] = None,
     vmin: o.Vmin = 0.95,
     vmax: o.Vmax = 1.05,
     controls: o.Controls = "active",
-    regulators: Annotated[
-        str, Option(metavar="hold|ideal|control", help="Taps stay, or move smoothly or in steps.")
-    ] = "hold",
+    regulators: o.Regulators = "hold",
     picture: Annotated[
         Path | None, Option("--map", metavar="FILE", help="Draw the map: .png, .svg or .pdf.")
     ] = None,
@@ -59,21 +54,24 @@ def sites(
         from dsstools.report import files
 
         files.checked_path(picture, files.PICTURES)
-    options: dict[str, Any] = {"objective": objective, "per": per, "controls": controls}
-    options |= {"regulators": regulators, "load_scale": _numbers("--load-scale", load_scale)}
-    options["hours"] = None if hours is None else _numbers("--hours", hours)
+    scales, times = o.numbers("--load-scale", load_scale), o.numbers("--hours", hours)
     loaded = dsstools.load(feeder, **loading)
     with progress_bar("Solving") as progress:
         result = dsstools.rank_sites(
             loaded,
             kw=kw,
             kvar=kvar,
+            objective=objective,
             inject=inject,
+            per=per,
             observe=observe,
+            load_scale=scales,
+            hours=times,
             vmin=vmin,
             vmax=vmax,
+            controls=controls,
+            regulators=regulators,
             progress=progress,
-            **options,
         )
     if out:
         result.save(out)
@@ -88,10 +86,3 @@ def sites(
     print(f"\nWith nothing added, {name} is {result.manifest['before'][name]:.5g}.", end=" ")
     best = f", and the best of those is {allowed[0]}" if len(allowed) else ""
     print(f"Within the limits: {len(allowed)} of {len(table)} sites{best}.")
-
-
-def _numbers(option: str, text: str) -> list[float]:
-    try:
-        return [float(word) for word in text.split(",")]
-    except ValueError:
-        raise dsstools.InputError(f"{option} takes numbers with commas, not {text!r}") from None

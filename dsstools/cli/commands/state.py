@@ -29,9 +29,7 @@ def state(
         list[str] | None,
         Option(metavar="NAMES", help="Meters or buses never to leave out, or all."),
     ] = None,
-    date_order: Annotated[
-        str | None, Option(metavar="dmy|mdy", help="For dates such as 01/02/2024.")
-    ] = None,
+    date_order: o.DateOrder = None,
     json: o.Json = False,
     loading: o.Loading,
 ) -> None:

@@ -33,7 +33,14 @@ def validate(
     ] = None,
     seed: o.Seed = 0,
     limit: Annotated[
-        float, typer.Option(min=0, metavar="PERCENT", help="The largest MAPE that passes.")
+        float,
+        typer.Option(
+            "--limit-percent",
+            "--limit",
+            min=0,
+            metavar="PERCENT",
+            help="The largest MAPE that passes.",
+        ),
     ] = 0.01,
     jobs: o.Jobs = None,
     json: o.Json = False,

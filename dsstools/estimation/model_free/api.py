@@ -11,7 +11,7 @@ from dsstools.estimation.model_free.regression import Slopes
 from dsstools.estimation.model_free.result import ModelFreeEstimate
 from dsstools.estimation.readings import MeterReadings, P, Q, read_meters
 from dsstools.estimation.screening import POWERS, Screening, rms
-from dsstools.estimation.times import DateOrder
+from dsstools.interface.choices import DateOrder
 from dsstools.io.inputs import made_from
 from dsstools.io.sheet import Table, as_text
 from dsstools.model.algebra import Flags, Reals

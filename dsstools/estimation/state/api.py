@@ -11,9 +11,9 @@ from dsstools.estimation.screening import rms
 from dsstools.estimation.state.detail import describe
 from dsstools.estimation.state.result import StateEstimate
 from dsstools.estimation.state.run import ACCURACY, StateRun
-from dsstools.estimation.times import DateOrder
 from dsstools.feeder.feeder import Feeder, require_feeder
 from dsstools.feeder.names import find_names, listed, tap_places
+from dsstools.interface.choices import DateOrder
 from dsstools.io.inputs import MADE_FROM, made_from
 from dsstools.io.sheet import Table
 from dsstools.model.algebra import Flags, Indices

@@ -1,0 +1,29 @@
+"""The values of each option that has only a few. Functions and commands both take them here."""
+
+from typing import Literal
+
+Units = Literal["pu", "si"]
+Controls = Literal["active", "hold", "frozen"]  # The last two are one: see `spellings`.
+Method = Literal["sparse", "maharjan", "christakou", "alzaareer", "jacobian"]
+
+Regulators = Literal["hold", "ideal", "control"]
+SmoothRegulators = Literal["hold", "ideal"]  # for a derivative, which a step does not have
+SteppedRegulators = Literal["hold", "control"]  # for a flat start, with no voltage yet to hold
+
+Format = Literal["csv", "parquet", "npz", "mat"]
+ArrayFormat = Literal["npz", "mat"]
+Mode = Literal["daily", "yearly", "duty"]
+Sample = int | Literal["auto", "all"]
+
+Add = Literal["generation", "load"]
+Per = Literal["bus", "node"]
+Objective = Literal["loss", "vmin", "unbalance"]
+Share = Literal["equal", "fair", "total"]
+ControllerName = Literal["least-action", "christakou", "alzaareer", "xu"]
+Curtail = Literal["least", "fair", "equal"]
+
+FlowModel = Literal["branchflow", "lindistflow"]
+DateOrder = Literal["dmy", "mdy"] | None
+MeterFault = Literal["dead", "stuck", "scaled", "reversed"]
+
+Picture = Literal["heatmap", "map", "profile", "tangent", "hosting"]
