@@ -93,7 +93,11 @@ def main() -> None:
     warnings.simplefilter("ignore", dsstools.FeederWarning)
     header = ["Feeder", "Exact readings: largest error, pu", "Noise: RMS error, pu", "Covered, %"]
     header += ["Noise, half the meters: RMS error, pu", "Covered, %"]
-    print_table("State", header, [states(name, 20) for name in MASTERS])
+    print_table(
+        "State",
+        header,
+        [states(name, steps) for name, steps in zip(MASTERS, (20, 20, 20, 5), strict=True)],
+    )
     header = ["Source moves, %", "Noise, %", "Steps", "Largest error, %", "RMS error, %"]
     header += ["Covered, %", "Held-out error, pu"]
     print_table("Model-free dvm_dp on LVTestCase, against its largest entry", header, model_free())
