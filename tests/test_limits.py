@@ -6,6 +6,7 @@ import pytest
 import dsstools
 from dsstools.limits import Watched
 from dsstools.powerflow.scenarios import ScenarioSolver
+from tests.circuits import feeder_of, line_with
 
 FOUR_WIRE = Path(__file__).parent / "cases/devices/four-wire.dss"
 
@@ -40,3 +41,12 @@ def test_control_acts_on_the_voltage_to_neutral():
 def test_limits_in_percent_are_refused(study):
     with pytest.raises(dsstools.InputError, match="in pu"):
         study(dsstools.load(FOUR_WIRE), vmin=95, vmax=105)
+
+
+def test_a_neutral_that_stands_high_is_still_a_neutral():
+    load = "New Load.h bus1=end.1.4 phases=1 kV=7.2 kW=100 pf=1 model=2"
+    feeder = feeder_of(line_with(f"{load}\nNew Reactor.earth bus1=end.4 phases=1 r=250 x=0"))
+    vm, watched = feeder.nodes.vm_pu, Watched.of(feeder, "end")
+    assert 0.25 < vm["end.4"] < 0.4
+    assert list(watched.voltages) == ["end.1", "end.2", "end.3"]
+    assert watched.read(feeder.equations)[0] == pytest.approx(vm["end.1"] - vm["end.4"], abs=1e-3)

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from dsstools.errors import DssToolsError, NoSolutionError, WarningText, about
+from dsstools.errors import DssToolsError, InputError, NoSolutionError, WarningText, about, listing
 from dsstools.feeder.replay import driver_at, node_voltages
 from dsstools.hosting.criteria import Criterion
 from dsstools.hosting.flow import AdditionFlow
@@ -89,8 +89,12 @@ def _at_crossings(study: Study, group: pd.DataFrame) -> Iterator[tuple[bool, boo
     """Whether the limits hold at some sizes below each answer, and not just above it."""
     loading, regulators = group[["loading", "regulators"]].iloc[0]
     sites, wrt = study.addition.sites, study.addition.inputs[0]
+    feeder, first = study.loadings.feeder_at(loading), study.loadings.feeder
+    if (moved := feeder.network.neutral(feeder.point) != first.network.neutral(first.point)).any():
+        names = listing(feeder.network.nodes.labels[moved], 4)
+        raise InputError(f"{names} looks like a neutral at one loading, and a phase at another")
     linear = linearise(
-        study.loadings.feeder_at(loading),
+        feeder,
         of=[of for k in group["k"] for of in study.criteria[k].gauge.OUTPUTS],
         wrt=wrt,
         controls="frozen" if study.frozen else "active",

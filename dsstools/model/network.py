@@ -16,6 +16,7 @@ from dsstools.model.ratings import Ratings
 from dsstools.model.regulators import Regulators
 
 _NEUTRAL_PU = 0.25
+_RAISED_NEUTRAL_PU = 0.45  # for a node above 3, which is seldom a phase
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,7 +70,8 @@ class Network:
 
     def neutral(self, point: "OperatingPoint") -> Flags:
         """The nodes that are neutrals or earths: OpenDSS does not say, so their voltage must."""
-        low = np.abs(point.voltage) < _NEUTRAL_PU * self.nodes.base_v
+        most_pu = np.where(self.nodes.number > 3, _RAISED_NEUTRAL_PU, _NEUTRAL_PU)
+        low = np.abs(point.voltage) < most_pu * self.nodes.base_v
         return low & ~(self.floating & (self.nodes.number <= 3))
 
     def with_taps(self, ratio: Reals) -> "Network":
