@@ -119,11 +119,13 @@ def _run(folder):
         return (readings[0] - readings[1]) / (2 * step)
 
     for k, (_, is_active, step) in enumerate(job["probes"] if np.isfinite(volts).all() else ()):
+        tried = []
         for part in (1, 0.05, 0.0025):  # until no corner lies within the step
             wide, narrow = (central(k, is_active, part * step / n) for n in (1, 2))
-            if np.abs(wide - narrow).max() < 1e-5 * np.abs(narrow).max():
+            tried.append((np.abs(wide - narrow).max(), (4 * narrow - wide) / 3))
+            if tried[-1][0] < 1e-5 * np.abs(narrow).max():
                 break
-        slopes.append((4 * narrow - wide) / 3)
+        slopes.append(min(tried, key=lambda each: each[0])[1])  # A shorter one may be only noisier.
     np.savez(folder / "answer.npz", volts=volts, slopes=np.array(slopes))
 
 
