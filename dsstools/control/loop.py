@@ -20,7 +20,7 @@ _GAIN = 1e-3  # A move must promise this part of what is left to gain.
 
 
 @dataclass(frozen=True, eq=False)
-class State:
+class SolvedSetting:
     """A setting, and what the load flow made of it."""
 
     x: Reals
@@ -35,23 +35,23 @@ def close_loop(
     linear: Linear,
     respond: Callable[[Reals], Linear],
     progress: Progress,
-) -> tuple[list[State], list[WarningText]]:
+) -> tuple[list[SolvedSetting], list[WarningText]]:
     """The states on the way from `linear` to the best one, and warnings. `respond` is the plant."""
 
     def cost(x: Reals) -> float:
         return np.asarray(controller.cost(resources, linear, cp.Constant(x)).value).item()
 
-    def is_worth(x: Reals, now: State) -> bool:
+    def is_worth(x: Reals, now: SolvedSetting) -> bool:
         if now.shortfall:
             return now.shortfall - linear.shortfall(x) > _GAIN * min(now.shortfall, 0.01)
         return cost(x) < (1 - _GAIN) * now.cost
 
-    states: list[State] = []
+    states: list[SolvedSetting] = []
     weight = linear.weights(resources).clip(max=1 if controller.soft else np.inf)
     warnings, most = [], _MOST_RAMP_STEPS if controller.ramps else _MOST_MOVES
     for move in range(most + 1):
         linear = replace(linear, weight=weight)
-        now = State(linear.at, linear.value, linear.shortfall(linear.at), cost(linear.at))
+        now = SolvedSetting(linear.at, linear.value, linear.shortfall(linear.at), cost(linear.at))
         states.append(now)
         if progress:
             progress(move, most)
@@ -79,7 +79,7 @@ def close_loop(
     return states, warnings
 
 
-def best(controller: Controller, states: list[State]) -> int:
+def best(controller: Controller, states: list[SolvedSetting]) -> int:
     """The place of the state to keep: the nearest to the limits, and of those the cheapest."""
     if controller.ramps:
         return len(states) - 1

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from dsstools.control.loop import State
+from dsstools.control.loop import SolvedSetting
 from dsstools.control.plant import Plant
 from dsstools.control.problem import TOLERANCE
 from dsstools.limits import Watched
@@ -47,7 +47,7 @@ def violations(watched: Watched, value: Reals, vmin: float, vmax: float) -> pd.D
     return table.iloc[np.argsort(-excess, kind="stable")[: (excess > TOLERANCE).sum()]]
 
 
-def history(plant: Plant, watched: Watched, states: Sequence[State]) -> pd.DataFrame:
+def history(plant: Plant, watched: Watched, states: Sequence[SolvedSetting]) -> pd.DataFrame:
     """At each step, every set point that ever moves, and the voltages that tell most."""
     x = np.array([state.x for state in states])
     vm = np.array([state.value[: len(watched.voltages)] for state in states])

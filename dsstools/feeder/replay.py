@@ -11,7 +11,7 @@ from dsstools.feeder.feeder import Feeder
 from dsstools.feeder.loading import read_session
 from dsstools.model.algebra import GROUND, Complexes
 from dsstools.opendss.driver.driver import Driver
-from dsstools.opendss.driver.state import Branch, Power, State, state_commands
+from dsstools.opendss.driver.state import AddedPower, PointChanges, Power, state_commands
 from dsstools.opendss.session import Session
 from dsstools.script import Script
 
@@ -74,7 +74,7 @@ def changes_in(script: Script) -> list[str]:
     return [text for text, source, _ in script.commands if source == _SOURCE]
 
 
-def _differences(before: Feeder, feeder: Feeder) -> State:
+def _differences(before: Feeder, feeder: Feeder) -> PointChanges:
     network, taps = feeder.network, feeder.network.taps
     old = dict(zip(before.network.devices.names, before.point.power / 1000, strict=True))
     regulating = set(network.pv_buses.device)
@@ -96,7 +96,9 @@ def _differences(before: Feeder, feeder: Feeder) -> State:
     moved = np.flatnonzero(taps.regulated | (taps.ratio != before.network.taps.ratio))
     windings = zip(network.elements.names[taps.element[moved]], taps.winding[moved], strict=True)
     ratios = dict(zip(windings, taps.ratio[moved].tolist(), strict=True))
-    return State(powers, added, ratios, feeder.capacitor_steps, _source_scales(before, feeder))
+    return PointChanges(
+        powers, added, ratios, feeder.capacitor_steps, _source_scales(before, feeder)
+    )
 
 
 def _source_scales(before: Feeder, feeder: Feeder) -> dict[str, float]:
@@ -109,12 +111,12 @@ def _source_scales(before: Feeder, feeder: Feeder) -> dict[str, float]:
     return dict(zip(elements.names[moved], (new[moved] / old[moved]).tolist(), strict=True))
 
 
-def _branches(feeder: Feeder, device: int) -> list[Branch]:
+def _branches(feeder: Feeder, device: int) -> list[AddedPower]:
     """A device that the script does not have, which is an injection that was added to it."""
     nodes, branches = feeder.network.nodes, feeder.network.devices.branches
     kva = complex(feeder.point.power[device]) / 1000
     return [
-        Branch(
+        AddedPower(
             f"{nodes.labels[a]}.{0 if b == GROUND else nodes.number[b]}",
             float(branches.base_v[k]) / 1000,
             kva * float(branches.share[k]),

@@ -17,7 +17,7 @@ from dsstools.hosting.refine import refine as refine_answers
 from dsstools.hosting.replay import replay_sample
 from dsstools.hosting.result import Hosting
 from dsstools.hosting.screen import screen
-from dsstools.hosting.study import Study, choose_criteria
+from dsstools.hosting.study import HostingStudy, choose_criteria
 from dsstools.interface.choices import Add, Controls, Per, Regulators
 from dsstools.interface.spellings import spellings
 from dsstools.io.capacity import require_memory
@@ -133,7 +133,7 @@ def hosting_capacity(
     limits["voltage_change"] = voltage_change
     limits["reverse_flow"] = None if reverse_flow is None else listed(reverse_flow, feeder.network)
     criteria = choose_criteria(loadings, regulators=regulators, **limits)
-    study = Study(addition, loadings, criteria, controls == "frozen", step_kw, max_kw)
+    study = HostingStudy(addition, loadings, criteria, controls == "frozen", step_kw, max_kw)
 
     answers, screen_kw = _answers(study, refine, by_hour, progress)
     found = tables.binding(study, answers)
@@ -173,7 +173,7 @@ def hosting_capacity(
 
 
 def _answers(
-    study: Study, refine: bool, everywhere: bool, progress: Progress
+    study: HostingStudy, refine: bool, everywhere: bool, progress: Progress
 ) -> tuple[np.ndarray, np.ndarray]:
     """The answers, as loadings × criteria × places, and the least of the screen's at each place."""
     shape = count, criteria, places = (

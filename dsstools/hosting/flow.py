@@ -5,7 +5,7 @@ from functools import cache, partial
 
 import numpy as np
 
-from dsstools.hosting.study import Study
+from dsstools.hosting.study import HostingStudy
 from dsstools.interface.choices import Regulators
 from dsstools.model.algebra import Complexes, Flags, Indices, Reals
 from dsstools.model.equations import Equations
@@ -21,7 +21,7 @@ class AdditionFlow:
 
     def __init__(
         self,
-        study: Study,
+        study: HostingStudy,
         loading: int,
         held: Equations,
         places: Indices,

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from dsstools.hosting.flow import AdditionFlow
 from dsstools.hosting.screen import kw_per_pu
 from dsstools.hosting.search import first_crossings, last_steps
-from dsstools.hosting.study import Study
+from dsstools.hosting.study import HostingStudy
 from dsstools.model.algebra import Flags, Reals
 
 _STRIDE_PU = 0.1  # A load flow can collapse after 0.25.
@@ -20,7 +20,7 @@ _FEW = 3
 
 
 def refine(
-    study: Study, answers: NDArray, *, everywhere: bool, advance: Callable[[int], None]
+    study: HostingStudy, answers: NDArray, *, everywhere: bool, advance: Callable[[int], None]
 ) -> None:
     """Refine loadings × criteria × places in place. `advance` is told of each few searches.
 
@@ -66,7 +66,7 @@ def refine(
     kw[~known] = np.inf
 
 
-def _rivals(study: Study, screened: NDArray, least: Reals) -> Flags:
+def _rivals(study: HostingStudy, screened: NDArray, least: Reals) -> Flags:
     """The loadings that could have less room than the screen's least.
 
     Among those that meet the same limit, the load flow keeps the screen's order very nearly. So
@@ -95,7 +95,7 @@ def _lowest(values: Reals, count: int) -> Flags:
 
 
 def _search(
-    study: Study,
+    study: HostingStudy,
     loading: int,
     answers: NDArray,
     wanted: Flags,

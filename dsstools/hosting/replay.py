@@ -13,7 +13,7 @@ from dsstools.feeder.replay import driver_at, node_voltages
 from dsstools.hosting.criteria import Criterion
 from dsstools.hosting.flow import AdditionFlow
 from dsstools.hosting.gauges import Voltages
-from dsstools.hosting.study import Study
+from dsstools.hosting.study import HostingStudy
 from dsstools.model.algebra import Complexes, Reals
 from dsstools.opendss.driver.edits import run_commands, set_amounts
 from dsstools.parallel import cores, run_threads
@@ -25,7 +25,7 @@ _PARTS = np.array([0.5, 0.9, 0.999, 1.001])  # of a capacity. Only the last must
 
 
 def replay_sample(
-    study: Study, found: list[pd.DataFrame], count: int, seed: int, jobs: int | None
+    study: HostingStudy, found: list[pd.DataFrame], count: int, seed: int, jobs: int | None
 ) -> tuple[pd.DataFrame | None, list[WarningText]]:
     """A row for each answer that was tried, and a warning if OpenDSS disagrees or cannot say."""
     if not count or (sample := _sample(study, found, count, seed)).empty:
@@ -67,7 +67,7 @@ def replay_sample(
     return table, warnings + about(doubted, "replay-differs", words)
 
 
-def _sample(study: Study, found: list[pd.DataFrame], count: int, seed: int) -> pd.DataFrame:
+def _sample(study: HostingStudy, found: list[pd.DataFrame], count: int, seed: int) -> pd.DataFrame:
     """Answers that are crossings, taken from each criterion in turn."""
     solved_by_us = any(text.code == "own-solution" for text in study.loadings.feeder.warnings)
     random, parts = np.random.default_rng(seed), []
@@ -85,7 +85,7 @@ def _sample(study: Study, found: list[pd.DataFrame], count: int, seed: int) -> p
     return pd.concat(parts).sort_values(["turn", "k"]).head(count).reset_index(drop=True)
 
 
-def _at_crossings(study: Study, group: pd.DataFrame) -> Iterator[tuple[bool, bool]]:
+def _at_crossings(study: HostingStudy, group: pd.DataFrame) -> Iterator[tuple[bool, bool]]:
     """Whether the limits hold at some sizes below each answer, and not just above it."""
     loading, regulators = group[["loading", "regulators"]].iloc[0]
     sites, wrt = study.addition.sites, study.addition.inputs[0]
@@ -117,7 +117,7 @@ def _at_crossings(study: Study, group: pd.DataFrame) -> Iterator[tuple[bool, boo
             yield bool(holds[:-1].all()), not holds[-1]
 
 
-def _power_kva(study: Study, criterion: Criterion, answer: Any, sizes: Reals) -> Complexes:
+def _power_kva(study: HostingStudy, criterion: Criterion, answer: Any, sizes: Reals) -> Complexes:
     """What each kW injects. On a volt-var curve, the vars are those of our own solution."""
     voltage_pu, places = np.ones(len(sizes)), np.array([answer.place])
     if study.addition.curve:
@@ -129,7 +129,7 @@ def _power_kva(study: Study, criterion: Criterion, answer: Any, sizes: Reals) ->
     return study.addition.power_kva(study.loadings.output[answer.loading], voltage_pu)
 
 
-def _in_steps(study: Study, group: pd.DataFrame) -> Iterator[tuple[bool, bool]]:
+def _in_steps(study: HostingStudy, group: pd.DataFrame) -> Iterator[tuple[bool, bool]]:
     """The same for answers in steps, with the engine's own regulators acting after each."""
     loading, criterion = group["loading"].iloc[0], study.criteria[0]
     feeder, bounds = study.loadings.feeder_at(loading), criterion.bounds(loading)

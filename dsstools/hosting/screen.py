@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dsstools.hosting.criteria import ANSWER, magnitude
-from dsstools.hosting.study import Study
+from dsstools.hosting.study import HostingStudy
 from dsstools.model.algebra import Reals
 from dsstools.model.equations import Equations
 from dsstools.model.ideal import with_ideal_regulators
@@ -17,7 +17,7 @@ _BLOCK_ENTRIES = 2**21
 _CACHED_ENTRIES = 2**15
 
 
-def screen(study: Study, loading: int) -> NDArray:
+def screen(study: HostingStudy, loading: int) -> NDArray:
     """Criteria × places: the `ANSWER` along the tangents at a loading.
 
     Where a broken limit gets worse at once, and its allowance is next to nothing, it is 0 kW.
@@ -46,7 +46,7 @@ def screen(study: Study, loading: int) -> NDArray:
     return found
 
 
-def kw_per_pu(study: Study, equations: Equations) -> Reals:
+def kw_per_pu(study: HostingStudy, equations: Equations) -> Reals:
     """The kW at each place whose tangent moves the phasor of its own voltage by its whole size."""
     p, q = study.addition.columns(equations)
     moved = np.zeros(p.shape[1])
@@ -58,7 +58,7 @@ def kw_per_pu(study: Study, equations: Equations) -> Reals:
     return 1e-3 / (moved * abs(study.addition.power))
 
 
-def _slopes(study: Study, loading: int) -> Iterator[tuple[int, slice, list[Reals]]]:
+def _slopes(study: HostingStudy, loading: int) -> Iterator[tuple[int, slice, list[Reals]]]:
     """Each criterion's slopes, as places × rows, in pieces that stay in the processor's cache."""
     if not (output := study.loadings.output[loading]):
         return

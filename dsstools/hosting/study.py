@@ -18,7 +18,7 @@ from dsstools.sensitivity.selection import Selection
 
 
 @dataclass(frozen=True, eq=False)
-class Study:
+class HostingStudy:
     """An addition, the loadings at which it is tried, and the criteria, with voltage first."""
 
     addition: Addition

@@ -8,13 +8,13 @@ from numpy.typing import NDArray
 
 from dsstools.errors import WarningText, listing
 from dsstools.hosting.criteria import NEAR_PART_OF_RATING, NEAR_PU, NO_SOLUTION, Criterion
-from dsstools.hosting.study import Study
+from dsstools.hosting.study import HostingStudy
 from dsstools.limits import ALLOWANCE_OF_RATING, ALLOWANCE_PU
 
 _NEAR = {"voltage": NEAR_PU, "thermal": NEAR_PART_OF_RATING}
 
 
-def binding(study: Study, answers: NDArray) -> list[pd.DataFrame]:
+def binding(study: HostingStudy, answers: NDArray) -> list[pd.DataFrame]:
     """For each criterion, every place's least capacity, and where and when that is met."""
     return [_least(study, criterion, answers[:, k]) for k, criterion in enumerate(study.criteria)]
 
@@ -25,7 +25,9 @@ def least_of(criteria: list[pd.DataFrame]) -> pd.DataFrame:
     return pd.concat(criteria).iloc[which * len(which) + np.arange(len(which))]
 
 
-def capacity_table(study: Study, criteria: list[pd.DataFrame], screen_kw: NDArray) -> pd.DataFrame:
+def capacity_table(
+    study: HostingStudy, criteria: list[pd.DataFrame], screen_kw: NDArray
+) -> pd.DataFrame:
     """The least capacity, and then each criterion's own."""
     least, loading = least_of(criteria), study.loadings.labels.name
     capped = np.isinf(least["kw"]) & np.isfinite(study.max_kw)
@@ -44,7 +46,7 @@ def capacity_table(study: Study, criteria: list[pd.DataFrame], screen_kw: NDArra
     return pd.DataFrame(columns)
 
 
-def table_warnings(study: Study, least: pd.DataFrame) -> Iterator[WarningText]:
+def table_warnings(study: HostingStudy, least: pd.DataFrame) -> Iterator[WarningText]:
     """What a reader must know of the limits at the start, and of searches that failed."""
     if broken := dict.fromkeys(name for c in study.criteria for name in c.gauge.labels[c.broken]):
         yield WarningText(
@@ -62,7 +64,7 @@ def table_warnings(study: Study, least: pd.DataFrame) -> Iterator[WarningText]:
         )
 
 
-def _nearly_met(study: Study, near: pd.DataFrame, count: int) -> str:
+def _nearly_met(study: HostingStudy, near: pd.DataFrame, count: int) -> str:
     (limit, element), own = max(near.groupby(["limit", "element"]), key=lambda each: len(each[1]))
     room = own["room"].min()
     if room <= 0:
@@ -79,7 +81,7 @@ def _nearly_met(study: Study, near: pd.DataFrame, count: int) -> str:
     return words
 
 
-def _least(study: Study, criterion: Criterion, answers: NDArray) -> pd.DataFrame:
+def _least(study: HostingStudy, criterion: Criterion, answers: NDArray) -> pd.DataFrame:
     loading = answers["kw"].argmin(axis=0)
     found = answers[loading, np.arange(len(loading))]
     kw, edge = np.where(found["kw"] > study.max_kw, np.inf, found["kw"]), found["edge"]

@@ -21,7 +21,7 @@ from dsstools.model.stack import Stack
 _AT_END = 1e-6  # steps
 
 
-class Slopes(NamedTuple):
+class SlopeRows(NamedTuple):
     """Rows of outputs or of inputs, in real form: by the nodes, and by the conductors.
 
     For outputs those are the slopes by V and by I. For inputs they are the currents that each
@@ -32,7 +32,7 @@ class Slopes(NamedTuple):
     conductors: Stack
 
     @classmethod
-    def of(cls, network: Network, nodes: Stack | None, conductors: Stack | None) -> "Slopes":
+    def of(cls, network: Network, nodes: Stack | None, conductors: Stack | None) -> "SlopeRows":
         """Either part may be missing."""
         count = next(part for part in (nodes, conductors) if part is not None).shape[0]
         widths = 2 * network.size, 2 * len(network.elements.emf)
@@ -43,7 +43,7 @@ class Slopes(NamedTuple):
         return cls(*map(Stack.of, parts))
 
     @classmethod
-    def piled(cls, sides: "list[Slopes]") -> "Slopes":
+    def piled(cls, sides: "list[SlopeRows]") -> "SlopeRows":
         """One below another."""
         return cls(*map(Stack.piled, zip(*sides, strict=True)))
 
@@ -103,24 +103,24 @@ class Border:
         state.ratio[:, own] += change[:, count:] * self.network.taps.step[self._taps]
         return replace(state)
 
-    def derivatives(self, state: Solutions) -> tuple[Slopes, Slopes, Stack]:
+    def derivatives(self, state: Solutions) -> tuple[SlopeRows, SlopeRows, Stack]:
         """The errors as outputs, the unknowns as inputs, and the errors' own slopes by those."""
         network, pv, count = self.network, self.network.pv_buses, len(self._span)
         outputs, inputs = [], []
         own = Stack.of(diagonal(np.r_[np.full(count, DROOP), np.zeros(len(self) - count)]))
         if count:
             by_vars = diagonal(self._span) @ selector(2 * pv.device + 1, state.by_power.shape[1])
-            outputs.append(Slopes.of(network, pv.monitors.by_voltage(state.voltage), None))
-            inputs.append(Slopes.of(network, by_vars @ -state.by_power.T, None))
+            outputs.append(SlopeRows.of(network, pv.monitors.by_voltage(state.voltage), None))
+            inputs.append(SlopeRows.of(network, by_vars @ -state.by_power.T, None))
         if self.ideal:
             voltage, ratio = state.voltage, state.tap_ratio
             *slopes, by_step = self.ideal.derivatives(voltage, state.conductor_currents, ratio)
             drawn = currents_by_tap(network.elements, network.taps, self._taps, voltage, ratio)
-            outputs.append(Slopes.of(network, *slopes))
-            inputs.append(Slopes.of(network, None, real_columns(drawn).T))
+            outputs.append(SlopeRows.of(network, *slopes))
+            inputs.append(SlopeRows.of(network, None, real_columns(drawn).T))
             last = selector(np.arange(count, len(self)), len(self))
             own += last.T @ by_step @ last
-        return Slopes.piled(outputs), Slopes.piled(inputs), own
+        return SlopeRows.piled(outputs), SlopeRows.piled(inputs), own
 
     @property
     def _taps(self) -> np.ndarray:

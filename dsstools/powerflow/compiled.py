@@ -14,7 +14,7 @@ from dsstools.model.pattern import find_pattern, unsigned
 from dsstools.model.solutions import Solutions
 from dsstools.model.stack import Stack
 from dsstools.powerflow import kernel
-from dsstools.powerflow.kernel import LAST, RADIUS, STALE, Balance, Jacobian, Rows
+from dsstools.powerflow.kernel import LAST, RADIUS, STALE, Balance, Jacobian, SparseRows
 
 _MOST_STEPS = 50
 
@@ -121,12 +121,14 @@ class CompiledFlow:
         numbers = unsigned(self.pattern.numbers(change.row, change.column))
         return Entries(numbers, numbers, _for_lanes(change, lanes))
 
-    def _real_rows(self, matrix: Stack, lanes: Indices) -> Rows:
-        return Rows(unsigned(matrix.starts), self._place(matrix.column), _for_lanes(matrix, lanes))
+    def _real_rows(self, matrix: Stack, lanes: Indices) -> SparseRows:
+        return SparseRows(
+            unsigned(matrix.starts), self._place(matrix.column), _for_lanes(matrix, lanes)
+        )
 
-    def _complex_rows(self, matrix: sparse.csr_array) -> Rows:
+    def _complex_rows(self, matrix: sparse.csr_array) -> SparseRows:
         starts, values = unsigned(matrix.indptr), matrix.data.astype(complex)
-        return Rows(starts, self.pattern.place[matrix.indices], values)
+        return SparseRows(starts, self.pattern.place[matrix.indices], values)
 
     def _space(self) -> tuple[Reals, Reals]:
         """Room for factors and for vectors, which each thread keeps: fresh pages are slow."""

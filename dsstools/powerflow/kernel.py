@@ -55,7 +55,7 @@ _low, _high = (
 )
 
 
-class Rows(NamedTuple):
+class SparseRows(NamedTuple):
     """A sparse matrix by rows. Its values may have an axis of scenarios."""
 
     starts: Indices
@@ -78,8 +78,8 @@ class Balance(NamedTuple):
     origin: Complexes  # V₀
     drawn: Complexes  # by the linear elements at V₀
     per_volt: Reals  # each node's pu
-    admittance: Rows
-    sensing: Rows  # of each branch, and so on as in `Branches` and `Laws`
+    admittance: SparseRows
+    sensing: SparseRows  # of each branch, and so on as in `Branches` and `Laws`
     ends: Indices
     slots: Indices  # of J, for each entry of `sensing` at each end of its branch
     base_v: Reals
@@ -157,7 +157,13 @@ def iterate(
 
 @compiled
 def project(
-    pattern: Pattern, lu: Reals, group: int, sources: Rows, targets: Rows, out: Reals, work: Reals
+    pattern: Pattern,
+    lu: Reals,
+    group: int,
+    sources: SparseRows,
+    targets: SparseRows,
+    out: Reals,
+    work: Reals,
 ) -> None:
     """out[scenario, s, t] = targets[t]·J⁻¹·sources[s], for the scenarios of a group."""
     size, count = len(pattern.node), sources.values.shape[1] // WIDTH
@@ -330,7 +336,7 @@ def _measure(balance: Balance, step: Reals) -> Any:
 
 
 @inlined
-def _row_times(matrix: Rows, row: int, x: Reals) -> Any:
+def _row_times(matrix: SparseRows, row: int, x: Reals) -> Any:
     re = im = _fill(0.0)
     for entry in range(matrix.starts[row], matrix.starts[row + 1]):
         value, (p, q) = matrix.values[entry], get_pair(x, matrix.columns[entry])

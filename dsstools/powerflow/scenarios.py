@@ -26,7 +26,7 @@ from dsstools.model.stack import Stack
 from dsstools.model.steps import share_vars
 from dsstools.parallel import run_threads, thread_limit
 from dsstools.payback import Payback
-from dsstools.powerflow.border import Border, Slopes
+from dsstools.powerflow.border import Border, SlopeRows
 from dsstools.powerflow.regulation import regulate_many
 
 if TYPE_CHECKING:
@@ -124,7 +124,7 @@ class ScenarioSolver:
         self._solve(state := self._unsolved(power, ratio, None))
         return replace(state)
 
-    def derivatives(self, state: Solutions, outputs: Slopes, inputs: Slopes) -> Reals:
+    def derivatives(self, state: Solutions, outputs: SlopeRows, inputs: SlopeRows) -> Reals:
         """Scenarios × outputs × inputs, with PV buses and ideal regulators responding.
 
         The taps of `.ideal` follow the outputs as more rows, in steps.
@@ -133,7 +133,7 @@ class ScenarioSolver:
             return self._held_derivatives(state, outputs, inputs)
         errors, unknowns, own = self._border.derivatives(state)
         rows, columns = outputs.size, inputs.size
-        both = Slopes.piled([outputs, errors]), Slopes.piled([inputs, unknowns])
+        both = SlopeRows.piled([outputs, errors]), SlopeRows.piled([inputs, unknowns])
         whole = self._held_derivatives(state, *both)
         own.add_to(corner := whole[:, rows:, columns:])
         free = self._border.responds(state)[:, :, None] & state.converged[:, None, None]
@@ -242,7 +242,7 @@ class ScenarioSolver:
                 state.voltage[k], state.point.power[k] = point.voltage, point.power
                 state.point.regulating[k] = point.regulating
 
-    def _held_derivatives(self, state: Solutions, outputs: Slopes, inputs: Slopes) -> Reals:
+    def _held_derivatives(self, state: Solutions, outputs: SlopeRows, inputs: SlopeRows) -> Reals:
         """C·J⁻¹·B + D, where J has no border. It is NaN in a scenario with no solution."""
         elements, c, b = self.network.elements, outputs.nodes, inputs.nodes.T
         if outputs.conductors.row.size:

@@ -8,7 +8,7 @@ import numpy as np
 from dsstools.model.algebra import Flags, Reals, diagonal, from_entries
 from dsstools.model.network import freeze
 from dsstools.model.solutions import Solutions
-from dsstools.powerflow.border import Slopes
+from dsstools.powerflow.border import SlopeRows
 from dsstools.powerflow.scenarios import ScenarioSolver
 from dsstools.sensitivity.inputs import INPUTS
 from dsstools.sensitivity.linearisation import Linearisation, matrix_name
@@ -63,7 +63,7 @@ class Quantities:
             each = np.arange(slopes.size)
             summed = from_entries(weights[of], 0 * each, each, (1, slopes.size))
             lost = (undefined & (weights[of] != 0)).any(axis=-1, keepdims=True)
-            sums[of] = Slopes(*(summed @ part for part in slopes)), lost
+            sums[of] = SlopeRows(*(summed @ part for part in slopes)), lost
         whole = self._product(state, sums)
         by = {of: weights[of][:, None] if of == "tap" else np.ones((1, 1)) for of in weights}
         return {
@@ -77,28 +77,28 @@ class Quantities:
         network, point = freeze(solved.network, solved.point)
         return replace(solved, network=network, point=point)
 
-    def _output(self, state: Solutions, of: str) -> tuple[Slopes, Flags]:
+    def _output(self, state: Solutions, of: str) -> tuple[SlopeRows, Flags]:
         output = self.linear.outputs[of]
         with np.errstate(all="ignore"):  # A scenario with no solution is NaN throughout.
             _, *parts, undefined = OUTPUTS[of].derive(state, output.sites)
         return _scaled(state, parts, 1 / output.size, undefined)
 
-    def _input(self, state: Solutions, wrt: str) -> tuple[Slopes, Flags]:
+    def _input(self, state: Solutions, wrt: str) -> tuple[SlopeRows, Flags]:
         cause = self.linear.inputs[wrt]
         with np.errstate(all="ignore"):
             *parts, undefined = INPUTS[wrt].derive(state, cause.sites)
         return _scaled(state, [None if p is None else p.T for p in parts], cause.size, undefined)
 
     def _product(
-        self, state: Solutions, outputs: Mapping[str, tuple[Slopes, Flags]]
+        self, state: Solutions, outputs: Mapping[str, tuple[SlopeRows, Flags]]
     ) -> dict[str, dict[str, Reals]]:
         """The matrices of these rows, and of the taps if they are an output, by each input."""
         inputs = {wrt: self._input(state, wrt) for wrt in self.linear.inputs}
         rows, columns = ([slopes for slopes, _ in side.values()] for side in (outputs, inputs))
-        none = Slopes.of(state.network, diagonal(np.ones(2 * state.network.size))[:0], None)
+        none = SlopeRows.of(state.network, diagonal(np.ones(2 * state.network.size))[:0], None)
         with np.errstate(all="ignore"):
             whole = self.solver.derivatives(
-                state, Slopes.piled(rows or [none]), Slopes.piled(columns)
+                state, SlopeRows.piled(rows or [none]), SlopeRows.piled(columns)
             )
         *blocks, by_ideal = np.split(
             whole, np.cumsum([each.size for each in rows], dtype=int), axis=1
@@ -125,7 +125,7 @@ class Quantities:
 
 def _scaled(
     state: Solutions, parts: list, scale: Reals, undefined: Flags | None
-) -> tuple[Slopes, Flags]:
-    slopes = Slopes.of(state.network, *parts)
+) -> tuple[SlopeRows, Flags]:
+    slopes = SlopeRows.of(state.network, *parts)
     scaled = (replace(part, data=part.data * scale[part.row, None]) for part in slopes)
-    return Slopes(*scaled), np.zeros(len(scale), bool) if undefined is None else undefined
+    return SlopeRows(*scaled), np.zeros(len(scale), bool) if undefined is None else undefined

@@ -23,7 +23,7 @@ from dsstools.powerflow.changes import changed_power
 from dsstools.powerflow.scenarios import ScenarioSolver
 from dsstools.sensitivity.selection import Selection
 from dsstools.siting.candidates import candidates, phases
-from dsstools.siting.scores import COLUMNS, Judge, Scores
+from dsstools.siting.scores import COLUMNS, Scores, SiteScorer
 
 
 class SiteRanking(TableResult):
@@ -118,7 +118,7 @@ def rank_sites(
     network, point, added = with_injections(network, point, sites.nodes)
     solver = ScenarioSolver(network, point, regulators=regulators)
     warnings += () if solver.ideal is None else solver.ideal.warnings
-    judge, before, after = Judge.of(feeder, objective, observe, vmin, vmax), [], []
+    judge, before, after = SiteScorer.of(feeder, objective, observe, vmin, vmax), [], []
     total, counts = len(loadings) * len(sites), []
 
     def done(count: int) -> None:
@@ -183,7 +183,7 @@ def _loadings(
 
 def _try_each(
     solver: ScenarioSolver,
-    judge: Judge,
+    judge: SiteScorer,
     base: Solutions,
     added: Indices,
     size: complex,
@@ -203,7 +203,7 @@ def _try_each(
     return [blocks[first] for first in sorted(blocks)]
 
 
-def _table(judge: Judge, blocks: list[Scores], loadings: int) -> pd.DataFrame:
+def _table(judge: SiteScorer, blocks: list[Scores], loadings: int) -> pd.DataFrame:
     """A row for each site, over all the loadings."""
     each = Scores(
         *(np.concatenate(part).reshape(loadings, -1) for part in zip(*blocks, strict=True))

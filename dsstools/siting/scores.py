@@ -32,7 +32,7 @@ class Scores(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Judge:
+class SiteScorer:
     """Scores scenarios of one feeder."""
 
     objective: Objective
@@ -44,7 +44,7 @@ class Judge:
     @classmethod
     def of(
         cls, feeder: Feeder, objective: Objective, observe: Selection, vmin: float, vmax: float
-    ) -> "Judge":
+    ) -> "SiteScorer":
         """`observe` chooses the voltages that count."""
         watched, sites = Watched.of(feeder, observe, rated="branches"), None
         if objective == "loss":

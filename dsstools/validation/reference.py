@@ -15,7 +15,13 @@ from dsstools.model.algebra import Complexes, Reals
 from dsstools.opendss.driver.changes import Change
 from dsstools.opendss.driver.driver import Driver
 from dsstools.opendss.driver.edits import make_regulators_ideal
-from dsstools.opendss.driver.trials import Detail, Entries, Trial, describe_reading, run_differences
+from dsstools.opendss.driver.trials import (
+    Detail,
+    ReadingLayout,
+    Trial,
+    describe_reading,
+    run_differences,
+)
 from dsstools.sensitivity.linearisation import Linearisation
 from dsstools.validation.inputs import CHANGES, ChangeMakers, tap
 from dsstools.validation.outputs import NEED_CURRENTS, OBSERVERS, Places
@@ -156,7 +162,7 @@ class Reference:
         return self._unsolved if reading is None else reading
 
 
-def _places(linear: Linearisation, entries: Entries, base: Complexes) -> Places:
+def _places(linear: Linearisation, entries: ReadingLayout, base: Complexes) -> Places:
     network, conductors = linear.feeder.network, slice(len(entries.base_v), len(entries.node_of))
     elements = [label.rsplit(".", 2)[0] for label in entries.labels[conductors]]
     amps = pd.Series(np.abs(base[conductors])).groupby(elements).transform("max")

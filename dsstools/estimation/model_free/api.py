@@ -7,7 +7,7 @@ import pandas as pd
 
 from dsstools.errors import InputError, WarningText, about, did_you_mean, listing, warn
 from dsstools.estimation.model_free.design import Design, supply_bus
-from dsstools.estimation.model_free.regression import Slopes
+from dsstools.estimation.model_free.regression import FittedSlopes
 from dsstools.estimation.model_free.result import ModelFreeEstimate
 from dsstools.estimation.readings import MeterReadings, P, Q, read_meters
 from dsstools.estimation.screening import POWERS, Screening, rms
@@ -97,7 +97,7 @@ def _screen(screening: Screening, at_source: Flags) -> None:
     screening.find_stuck(POWERS | (at_source | no_power)[:, None])
 
 
-def _unmoved_bus(design: Design, slopes: Slopes, buses: np.ndarray) -> str | None:
+def _unmoved_bus(design: Design, slopes: FittedSlopes, buses: np.ndarray) -> str | None:
     """A bus with no power of its own, whose voltage no other's moves."""
     sizes = rms(slopes.values / np.maximum(slopes.errors, 1e-30))
     idle = ~np.isin(buses[design.rows], buses[design.meter])
@@ -107,7 +107,7 @@ def _unmoved_bus(design: Design, slopes: Slopes, buses: np.ndarray) -> str | Non
     return by_bus.idxmin() if by_bus.min() < min(2, np.median(sizes**2) / 2) else None
 
 
-def _find_faults(screening: Screening, design: Design, slopes: Slopes) -> Flags:
+def _find_faults(screening: Screening, design: Design, slopes: FittedSlopes) -> Flags:
     """Injection raises a meter's own voltage, and about as much as it does its neighbours'.
 
     A power with the wrong sign or scale spoils only its own column, so it stays in the fit.
@@ -133,7 +133,7 @@ def _find_faults(screening: Screening, design: Design, slopes: Slopes) -> Flags:
     return np.isin(np.arange(len(row)), meter[scaled | down])
 
 
-def _matrices(design: Design, slopes: Slopes) -> dict[str, Reals]:
+def _matrices(design: Design, slopes: FittedSlopes) -> dict[str, Reals]:
     """Each as meters × rows."""
     own = design.meter == np.arange(len(design.tied))[:, None]
     p, q = (1.0 * (own & (design.quantity == quantity)) for quantity in (P, Q))

@@ -7,7 +7,7 @@ import pandas as pd
 
 from dsstools.errors import InputError
 from dsstools.estimation.model_free.reciprocity import PhaseGroup, with_reciprocity
-from dsstools.estimation.model_free.regression import Slopes, distinct, filled, fit_slopes
+from dsstools.estimation.model_free.regression import FittedSlopes, distinct, filled, fit_slopes
 from dsstools.estimation.readings import VM, P, Place, Q
 from dsstools.model.algebra import Flags, Indices, Reals
 
@@ -76,7 +76,7 @@ class Design:
             x, voltage, read[:, rows, VM], rows, meter, quantity, unclear, tied, ratio, phases
         )
 
-    def fit(self, steps: slice = slice(None)) -> Slopes:
+    def fit(self, steps: slice = slice(None)) -> FittedSlopes:
         """The slopes that these steps give."""
         slopes = fit_slopes(self.x[steps], self.voltage[steps], 1 - self.read.mean(axis=0))
         place = np.full((len(self.phases), 4), -1)

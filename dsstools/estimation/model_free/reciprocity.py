@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dsstools.estimation.model_free.regression import Slopes
+from dsstools.estimation.model_free.regression import FittedSlopes
 from dsstools.model.algebra import Indices, Reals
 
 _ASYMMETRY = 0.03  # of a sensitivity, from the voltages' own differences
@@ -34,7 +34,7 @@ class _Condition(NamedTuple):
     variances: Reals
 
 
-def with_reciprocity(slopes: Slopes, groups: list[PhaseGroup]) -> Slopes:
+def with_reciprocity(slopes: FittedSlopes, groups: list[PhaseGroup]) -> FittedSlopes:
     """The slopes, given that they are nearly symmetric."""
     groups = [group for group in groups if len(group.voltage) >= 3]
     conditions = [_within(slopes, part, each.voltage) for each in groups for part in each[:2]]
@@ -50,7 +50,7 @@ def with_reciprocity(slopes: Slopes, groups: list[PhaseGroup]) -> Slopes:
     return replace(slopes, common=slopes.common + gain @ gaps, common_covariance=after)
 
 
-def _within(slopes: Slopes, powers: Indices, voltages: Indices) -> _Condition:
+def _within(slopes: FittedSlopes, powers: Indices, voltages: Indices) -> _Condition:
     block, count = np.ix_(powers, voltages), len(voltages)
     twist = slopes.values[block] - slopes.values[block].T
     doubt = np.sum(_centred(twist) ** 2, axis=1) / (count - 2)
@@ -61,7 +61,7 @@ def _within(slopes: Slopes, powers: Indices, voltages: Indices) -> _Condition:
     return _Condition(rows, -twist.mean(axis=1), doubt / count)
 
 
-def _between(slopes: Slopes, one: PhaseGroup, other: PhaseGroup) -> Iterator[_Condition]:
+def _between(slopes: FittedSlopes, one: PhaseGroup, other: PhaseGroup) -> Iterator[_Condition]:
     """Nothing, unless the slopes themselves show which phase leads."""
     values = slopes.values
     there, back = (

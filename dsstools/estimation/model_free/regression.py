@@ -17,7 +17,7 @@ _METER_NOISE = 0.03  # of a power: a movement that is smaller may be only its me
 
 
 @dataclass(frozen=True, eq=False)
-class Slopes:
+class FittedSlopes:
     """Regressors × voltages, as `apart` from the mean voltage, plus what is `common` to all."""
 
     apart: Reals
@@ -34,19 +34,21 @@ class Slopes:
     def apart_variance(self) -> Reals:
         return np.outer(np.diag(self.inverse).clip(0), self.noise)
 
-    def combined(self, weights: Reals) -> "Slopes":
+    def combined(self, weights: Reals) -> "FittedSlopes":
         """The slopes when the regressors move together, as in each row of `weights`."""
         inverse, covariance = (
             weights @ each @ weights.T for each in (self.inverse, self.common_covariance)
         )
-        return Slopes(weights @ self.apart, inverse, self.noise, weights @ self.common, covariance)
+        return FittedSlopes(
+            weights @ self.apart, inverse, self.noise, weights @ self.common, covariance
+        )
 
     @property
     def errors(self) -> Reals:
         return np.sqrt(self.apart_variance + np.diag(self.common_covariance).clip(0)[:, None])
 
 
-def fit_slopes(x: Reals, voltage: Reals, lost: Reals) -> Slopes:
+def fit_slopes(x: Reals, voltage: Reals, lost: Reals) -> FittedSlopes:
     """`lost` is the share of each voltage's readings that were filled in, and so tell nothing."""
     x, voltage = x - x.mean(axis=0), voltage - voltage.mean(axis=0)
     mean, freedom = voltage.mean(axis=1), len(x) - x.shape[1] - 1
@@ -58,7 +60,7 @@ def fit_slopes(x: Reals, voltage: Reals, lost: Reals) -> Slopes:
         return _least_squares(one - one.mean(axis=0), two - two.mean())
 
     common, shared, squares = min(map(whitened, _MEMORIES), key=lambda found: found[2])
-    return Slopes(apart, inverse, noise, common, shared * squares / (freedom - 1))
+    return FittedSlopes(apart, inverse, noise, common, shared * squares / (freedom - 1))
 
 
 def distinct(x: Reals) -> tuple[Reals, Flags]:

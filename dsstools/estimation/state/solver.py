@@ -13,7 +13,7 @@ from dsstools.errors import NoSolutionError
 from dsstools.estimation.readings import AMPS
 from dsstools.estimation.screening import CURRENT, POWERS
 from dsstools.estimation.state.meters import Meters, Terms, every_current, into_nodes
-from dsstools.estimation.state.system import Slopes, System
+from dsstools.estimation.state.system import MeterJacobian, System
 from dsstools.estimation.state.unknowns import Unknowns, device_sizes
 from dsstools.model.algebra import Complexes, Reals, real_form, unit
 from dsstools.model.equations import Equations
@@ -89,7 +89,7 @@ class StateSolver:
         by_unknown = by_currents[self._freed] @ unknowns.currents_by_amount(at_model)
         self.unknowns = unknowns.freed(by_unknown, _FREE * sizes[on_devices])
         self._start = unknowns.point.voltage, np.zeros(len(self.unknowns.kind))
-        self._slopes: Slopes | None = None
+        self._slopes: MeterJacobian | None = None
         self._ratio, self._sizes = network.taps.ratio, device_sizes(network, unknowns.point)
         self._systems: dict[bytes, System] = {}
 
@@ -170,7 +170,7 @@ class StateSolver:
             remaining = length * min(3 * shrinks, 1) if count else np.inf
         raise NoSolutionError("no state of the feeder fits the readings")
 
-    def _near(self, taken: Slopes | System | None, voltage: Complexes) -> bool:
+    def _near(self, taken: MeterJacobian | System | None, voltage: Complexes) -> bool:
         return taken is not None and self._moved(voltage - taken.voltage) < _STALE_PU
 
     def on_whole_steps(self, fit: StateFit) -> StateFit:
@@ -207,14 +207,16 @@ class StateSolver:
         spread[which[sure]] = 0
         return replace(rounded, spread=spread)
 
-    def _linearise(self, equations: Equations, heading: Complexes | None) -> Slopes:
+    def _linearise(self, equations: Equations, heading: Complexes | None) -> MeterJacobian:
         voltage = equations.point.voltage
         parts = [equations.network.elements.real_currents, equations.injected_by_voltage()]
         by_amount = self.unknowns.currents_by_amount(equations)
         currents = sparse.hstack([sparse.vstack(parts, format="csr"), by_amount], format="csr")
         by_voltage, by_current = self.meters.slopes(voltage, every_current(equations), heading)
         by_voltage.resize((by_voltage.shape[0], currents.shape[1]))
-        return Slopes(self._real_balance @ currents, by_voltage + by_current @ currents, voltage)
+        return MeterJacobian(
+            self._real_balance @ currents, by_voltage + by_current @ currents, voltage
+        )
 
     def _moved(self, change: Complexes) -> float:
         return float(np.max(np.abs(change) / self._base_v))

@@ -27,7 +27,7 @@ _VOLTAGE_PU = 1e-3  # the unit of v, which makes it as large as the rest
 _FIRM = 1e10  # the size of the balance's rows, so that pivots are sought there first
 
 
-class Slopes(NamedTuple):
+class MeterJacobian(NamedTuple):
     """The derivatives by the real form of V, followed by the other unknowns."""
 
     balance: sparse.csr_array  # [J B]
@@ -38,7 +38,7 @@ class Slopes(NamedTuple):
 class System:
     """The factors for one set of slopes and weights. A spread of 0 holds an unknown still."""
 
-    def __init__(self, slopes: Slopes, base_v: Reals, spread: Reals, error: Reals) -> None:
+    def __init__(self, slopes: MeterJacobian, base_v: Reals, spread: Reals, error: Reals) -> None:
         self.voltage = slopes.voltage
         self.used = np.flatnonzero(np.isfinite(error))
         self._error, self._spread = error[self.used], spread

@@ -30,7 +30,7 @@ class Power(NamedTuple):
     controlled: bool  # so its ratings shape what it gives, and must stay
 
 
-class Branch(NamedTuple):
+class AddedPower(NamedTuple):
     """A constant power that is no device of the circuit."""
 
     terminal: str  # `bus.1.0` or `bus.1.2`
@@ -39,17 +39,17 @@ class Branch(NamedTuple):
 
 
 @dataclass(frozen=True)
-class State:
+class PointChanges:
     """How an operating point differs from the circuit's."""
 
     powers: Mapping[str, Power]
-    added: Sequence[Branch]
+    added: Sequence[AddedPower]
     taps: Mapping[tuple[str, int], float]  # by element and winding
     capacitor_steps: Mapping[str, Sequence[int]]
     source_scales: Mapping[str, float]  # what each source's voltage is multiplied by
 
 
-def state_commands(dss: Any, state: State) -> tuple[list[str], list[str]]:
+def state_commands(dss: Any, state: PointChanges) -> tuple[list[str], list[str]]:
     """The commands, and the discrete controls that they switch off."""
     held = {kind: list(ElementClass(dss, kind).names()) for kind in DISCRETE}
     commands = [f"disable {kind}.*" for kind, names in held.items() if names]

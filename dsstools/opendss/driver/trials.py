@@ -36,7 +36,7 @@ _ONWARD = [
 ]
 
 
-class Entries(NamedTuple):
+class ReadingLayout(NamedTuple):
     """The entries of a reading, and the engine's own bases."""
 
     labels: list[str]
@@ -88,7 +88,7 @@ def run_differences(dss: Any, changes: Sequence[Change], scale: float, detail: D
     return Swept(steps, readings, rounds, circuit.is_at_start())
 
 
-def describe_reading(dss: Any, *, currents: bool) -> Entries:
+def describe_reading(dss: Any, *, currents: bool) -> ReadingLayout:
     """What each entry of a reading is."""
     labels = ["ground", *(label.lower() for label in dss.Circuit.AllNodeNames())]
     order = np.append(0, node_order(dss) + 1)
@@ -112,7 +112,7 @@ def describe_reading(dss: Any, *, currents: bool) -> Entries:
         labels += [*sources, "total"]
     labels += [f"{tap.element}:{tap.winding}" for ideal in ideal_taps for tap in ideal.taps]
     bases = {name: source_base_v(dss, name) for name in sources}
-    return Entries(labels, np.concatenate(nodes), base_volts(dss)[order], bases)
+    return ReadingLayout(labels, np.concatenate(nodes), base_volts(dss)[order], bases)
 
 
 class _Probed:

@@ -35,7 +35,7 @@ class Wanted(NamedTuple):
 
 
 @dataclass
-class Columns:
+class FileColumns:
     """The numbers of each column, and the row of the file that the last came from."""
 
     values: "list[array[float]]"
@@ -53,7 +53,7 @@ class DataTable:
         self._asked = {column for wish in wishes for column in wish.columns}
         self._chosen = all(wish.chosen for wish in wishes)
 
-    def read(self, wanted: Wanted, count: int | None) -> Columns:
+    def read(self, wanted: Wanted, count: int | None) -> FileColumns:
         """The first `count` rows, or as many as there are."""
         if wanted.columns == (0,) and (plain := self._plain(wanted.header, count)):
             return plain
@@ -61,7 +61,7 @@ class DataTable:
         rows = [row for row in rows if row[0] > wanted.header]
         if not rows:
             raise InputError(f"{self.name} holds no numbers")
-        found = Columns([], 0, [unusual] if unusual else [])
+        found = FileColumns([], 0, [unusual] if unusual else [])
         if across := self._across(rows, wanted, count):
             rows = across
             found.repairs.append("the values in one row")
@@ -71,10 +71,10 @@ class DataTable:
         found.last_row = rows[-1][0]
         return found
 
-    def _plain(self, header: bool, count: int | None) -> Columns | None:
+    def _plain(self, header: bool, count: int | None) -> FileColumns | None:
         """The usual file, with one number in each row, at a tenth of the cost."""
         lines = self._lines[header:][:count]
-        return Columns([values], header + len(lines)) if (values := _floats(lines)) else None
+        return FileColumns([values], header + len(lines)) if (values := _floats(lines)) else None
 
     @cached_property
     def _rows(self) -> tuple[Rows, str]:
@@ -99,7 +99,7 @@ class DataTable:
             return [(number, [cell]) for cell in cells]
         return []
 
-    def _columns(self, rows: Rows, wanted: Wanted, found: Columns) -> Sequence[int]:
+    def _columns(self, rows: Rows, wanted: Wanted, found: FileColumns) -> Sequence[int]:
         """The wanted columns, or those after them where the file starts with dates."""
         some = [cells for _, cells in rows[:: len(rows) // 50 + 1]]
         some = [cells for cells in some if any(map(c.is_number, cells))] or some
@@ -140,7 +140,7 @@ class DataTable:
         if not titled and joined in self._lines[number - 1]:
             raise self._refuse(number, f"{c.BOTH_ROLES.format(joined)}, or title every column")
 
-    def _counts_time(self, rows: Rows, column: int, found: Columns, *, chosen: bool) -> bool:
+    def _counts_time(self, rows: Rows, column: int, found: FileColumns, *, chosen: bool) -> bool:
         """Whether a column is surely the time. One that only seems so is left, with a doubt."""
         cells = [row[column] for _, row in rows[:20] if len(row) > column + 1]
         numbers = [float(cell) for cell in cells if re.fullmatch(r"\d+(\.\d+)?", cell)]
@@ -165,7 +165,7 @@ class DataTable:
         columns: Sequence[int],
         header: bool,
         count: int | None,
-        found: Columns,
+        found: FileColumns,
     ) -> Rows:
         """The rows of numbers, without titles, repeated headers and what follows them."""
         start, end = _extent(rows, columns, count)
@@ -192,7 +192,7 @@ class DataTable:
             )
         return body
 
-    def _numbers(self, rows: Rows, column: int, found: Columns) -> "array[float]":
+    def _numbers(self, rows: Rows, column: int, found: FileColumns) -> "array[float]":
         cells = [row[column] if column < len(row) else "" for _, row in rows]
         if values := _floats(cells):
             return values

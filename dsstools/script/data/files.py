@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from dsstools.errors import InputError, WarningLog
 from dsstools.io.encoding import lines_of, lower_accents
-from dsstools.script.data.columns import Columns, DataTable, Wanted
+from dsstools.script.data.columns import DataTable, FileColumns, Wanted
 from dsstools.script.data.coordinates import REPAIRED, clean_coordinates
 from dsstools.script.sources import Sources
 
@@ -45,7 +45,7 @@ class DataFiles:
         self._wishes[file.path].add(file.wanted)
         self._uses_left[file.path] += 1
 
-    def columns(self, file: DataFile, count: int | None) -> Columns:
+    def columns(self, file: DataFile, count: int | None) -> FileColumns:
         """The first `count` rows of a text file, or as many as it has."""
         path, name = file.path, self.label(file)
         if path not in self._tables:
