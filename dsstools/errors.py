@@ -11,17 +11,40 @@ _PACKAGE = str(Path(__file__).parent)
 
 
 class DssToolsError(Exception):
-    """The root of every error that dsstools raises on purpose."""
+    """The root of every error that dsstools raises on purpose.
+
+    Example:
+        >>> import dsstools
+        >>> try:
+        ...     dsstools.load("no-such-file.dss")
+        ... except dsstools.DssToolsError as error:
+        ...     print(type(error).__name__, error.exit_status)
+        InputError 2
+    """
 
     exit_status = 2
 
 
 class InputError(DssToolsError):
-    """A script, file, name or option cannot be used."""
+    """A script, file, name or option cannot be used.
+
+    Example:
+        >>> import dsstools
+        >>> dsstools.sensitivities(dsstools.load("ieee13"), units="feet")
+        Traceback (most recent call last):
+        dsstools.errors.InputError: units must be pu or si, not 'feet'
+    """
 
 
 class NoSolutionError(DssToolsError):
-    """The circuit has no operating point, or no derivative at the one it has."""
+    """The circuit has no operating point, or no derivative at the one it has.
+
+    Example:
+        >>> import dsstools
+        >>> dsstools.power_flow(dsstools.load("ieee13"), max_iterations=2)
+        Traceback (most recent call last):
+        dsstools.errors.NoSolutionError: ...
+    """
 
     exit_status = 3
 
@@ -45,7 +68,18 @@ class WarningText(str):
 
 
 class FeederWarning(UserWarning):
-    """Something was repaired or assumed, or looks wrong. `code` says what kind of thing."""
+    """Something was repaired or assumed, or looks wrong. `code` says what kind of thing.
+
+    Example:
+        >>> import dsstools
+        >>> import warnings
+        >>> feeder = dsstools.load("ieee13")
+        >>> with warnings.catch_warnings(record=True) as caught:
+        ...     warnings.simplefilter("always", dsstools.FeederWarning)
+        ...     light = dsstools.update(feeder, load_scale=0.5)
+        >>> "out-of-band" in [each.message.code for each in caught]
+        True
+    """
 
     @property
     def code(self) -> str:

@@ -29,7 +29,23 @@ _READERS = {
 
 
 def read(path: str | os.PathLike[str]) -> Any:
-    """The result in a folder, as the same class that saved it: `Sensitivities`, for instance."""
+    """Open a saved result, from this release or an earlier one.
+
+    Args:
+        path: A folder that a result's `save`, or a command's `--out`, wrote.
+
+    Returns:
+        The result, as the class that saved it: `Sensitivities`, for instance.
+
+    Raises:
+        InputError: The folder holds no result that can be read.
+
+    Example:
+        >>> import dsstools
+        >>> dsstools.sensitivities(dsstools.load("ieee13")).save("results")
+        >>> dsstools.read("results").dvm_dp.shape
+        (41, 41)
+    """
     kind = read_manifest(path).get("kind")
     if kind not in _READERS:
         raise InputError(f"{path} holds a result of the unknown kind {kind!r}")

@@ -61,15 +61,37 @@ def batch(
     """Export the sensitivities of each feeder to a folder of its own inside `path`.
 
     A feeder that fails stops no other: look at the result's `failed`. A result that is already
-    there is kept, unless its script, data files or options have changed. The options from `of` to
-    `format` are as for `export`, and those from `commands` to `limits` as for `load`.
+    there is kept, unless its script, data files or options have changed.
 
     Args:
         masters: Master files, their folders, globs of either, or feeders' names.
         path: The folder to hold the results.
+        of: The outputs. This and the next eight are as for `sensitivities`.
+        wrt: The inputs.
+        inject: The columns.
+        observe: The rows.
+        taps: The transformers whose taps are inputs.
+        units: `pu` or `si`.
+        controls: Whether inverters and PV buses are `active`, or `hold` their power.
+        regulators: `hold` or `ideal`, for the derivatives.
+        method: `sparse`, or a published formulation.
+        format: `csv`, `parquet`, `npz` or `mat`.
+        commands: OpenDSS commands to run after each script.
+        frequency: As for `load`.
+        hold_unsupported: As for `load`.
+        limits: As for `load`.
         jobs: How many local processes to use. By default one for each core.
         scheduler: Or a Dask cluster: its address, or a `Client`. Its workers must share `path`.
         progress: Called with the numbers of feeders done and in all.
+
+    Returns:
+        A `BatchResult`, which reads each feeder's result from its folder.
+
+    Example:
+        >>> import dsstools
+        >>> done = dsstools.batch(["ieee13", "ieee34"], "results", of="vm", wrt="tap", jobs=1)
+        >>> done.feeders["status"].tolist()
+        ['computed', 'computed']
     """
     check_workers(jobs, scheduler)
     matrix_files(format, {})

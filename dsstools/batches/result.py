@@ -22,6 +22,12 @@ class BatchResult(Result):
         path: The folder that holds a folder for each feeder.
         feeders: By folder, the `feeder`, its `status` (computed, kept or failed) and its `error`.
         manifest: The options, versions and warnings.
+
+    Example:
+        >>> import dsstools
+        >>> done = dsstools.batch("ieee13", "results", of="vm", wrt="tap")
+        >>> done.failed, done["ieee13"].dvm_dtap.shape
+        ({}, (41, 3))
     """
 
     KIND = "batch"
@@ -42,7 +48,18 @@ class BatchResult(Result):
         return dict(zip(rows["feeder"], rows["error"], strict=True))
 
     def save(self, path: Folder) -> None:
-        """Copy the results to another folder."""
+        """Copy the results to another folder.
+
+        Args:
+            path: The folder. An earlier result in it is replaced, and no other file is touched.
+
+        Example:
+            >>> import dsstools
+            >>> done = dsstools.batch("ieee13", "results", of="vm", wrt="tap")
+            >>> done.save("copy")
+            >>> list(dsstools.read("copy")["ieee13"])
+            ['dvm_dtap']
+        """
         with io.result_folder(path, self.manifest) as folder:
             self._write(folder)
             for name in self.feeders.index[self.feeders["status"] != "failed"]:

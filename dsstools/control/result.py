@@ -27,6 +27,12 @@ class Control(Result):
         history: The set points and the worst voltages at each step of the loop.
         script: The text of `setpoints.dss`.
         manifest: The limits, the controller, the number of `linearisations`, and the feeder.
+
+    Example:
+        >>> import dsstools
+        >>> result = dsstools.control_voltages(dsstools.load("ieee13"))
+        >>> result.met, bool(result.nodes["vm_pu"].max() <= 1.05)
+        (True, True)
     """
 
     KIND = "control"
@@ -45,7 +51,19 @@ class Control(Result):
         return self.violations.empty
 
     def save(self, path: Folder, *, figure: "Figure | None" = None) -> None:
-        """Write the tables and `setpoints.dss` to a folder, and a figure as `voltages.png`."""
+        """Save the tables, and `setpoints.dss` to redirect after the master file.
+
+        Args:
+            path: The folder. An earlier result in it is replaced, and no other file is touched.
+            figure: One to save as `voltages.png`, as from `plot.control`.
+
+        Example:
+            >>> import dsstools
+            >>> result = dsstools.control_voltages(dsstools.load("ieee13"))
+            >>> result.save("setpoints")
+            >>> dsstools.read("setpoints").script == result.script
+            True
+        """
         with io.result_folder(path, self.manifest) as folder:
             self._write(folder)
             folder.path(SCRIPT).write_text(self.script, encoding="utf-8")

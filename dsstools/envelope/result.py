@@ -42,7 +42,19 @@ class Envelopes(TableResult):
         return bool(self.steps["holds"].all())
 
     def save(self, path: Folder, *, figure: "Figure | None" = None) -> None:
-        """Write the tables to a folder, and a figure as `envelopes.png`."""
+        """Save the tables as `envelopes.csv` and `steps.csv`.
+
+        Args:
+            path: The folder. An earlier result in it is replaced, and no other file is touched.
+            figure: One to save as `envelopes.png`, as from `plot.envelopes`.
+
+        Example:
+            >>> import dsstools
+            >>> feeder = dsstools.load("synthetic:100")
+            >>> dsstools.envelopes(feeder, max_export_kw=2, max_import_kw=3).save("limits")
+            >>> dsstools.read("limits").met
+            True
+        """
         with io.result_folder(path, self.manifest) as folder:
             self._write(folder)
             if figure is not None:

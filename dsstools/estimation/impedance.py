@@ -51,6 +51,17 @@ def line_impedances(feeder: Feeder, measurements: Table) -> pd.DataFrame:
     Returns:
         For each line, `r_factor` and `x_factor`, their standard errors, the number of complete
         `readings`, and a `status`. Where that is not `corrected`, it gives the reason.
+
+    Example:
+        >>> import dsstools
+        >>> import pandas as pd
+        >>> meters = pd.DataFrame(
+        ...     [["684652", 1, 115.76495, 77.42541, 0.95326, -114.78623, -77.122, 0.94628]],
+        ...     columns="line phase p1_kw q1_kvar vm1_pu p2_kw q2_kvar vm2_pu".split(),
+        ... )
+        >>> found = dsstools.line_impedances(dsstools.load("ieee13"), meters)
+        >>> found["r_factor"].round(2).tolist()
+        [1.3]
     """
     return _tabulate(feeder, measurements)[0]
 
@@ -59,6 +70,25 @@ def correct_impedances(feeder: Feeder, measurements: Table) -> Feeder:
     """The feeder solved again with the impedances that `line_impedances` finds.
 
     A line whose readings do not fix its impedance is left as it is, with a warning.
+
+    Args:
+        feeder: The model. It is not changed.
+        measurements: As for `line_impedances`.
+
+    Returns:
+        A new `Feeder`, for `sensitivities` or any other study.
+
+    Example:
+        >>> import dsstools
+        >>> import pandas as pd
+        >>> meters = pd.DataFrame(
+        ...     [["684652", 1, 115.76495, 77.42541, 0.95326, -114.78623, -77.122, 0.94628]],
+        ...     columns="line phase p1_kw q1_kvar vm1_pu p2_kw q2_kvar vm2_pu".split(),
+        ... )
+        >>> feeder = dsstools.load("ieee13")
+        >>> corrected = dsstools.correct_impedances(feeder, meters)
+        >>> bool(corrected.nodes.vm_pu["652.1"] < feeder.nodes.vm_pu["652.1"])
+        True
     """
     script = script_at(feeder)
     table, lines = _tabulate(feeder, measurements)

@@ -24,9 +24,22 @@ from dsstools.parallel import Progress
 class Estimator:
     """Takes one reading at a time with `update`, and gives an `Estimate` whenever it is asked.
 
-    `lines` has `line,from_bus,to_bus,r_over_x,switch`, and `base_kv` is line to line. The `model`
-    is "branchflow", which is exact, or "lindistflow", which is the paper's. Only the latest
-    `window` readings are kept, and each weighs `discount` times as much as the next.
+    Args:
+        lines: A CSV file or a DataFrame with `line,from_bus,to_bus,r_over_x,switch`.
+        source: The bus that feeds the others.
+        base_kv: The base voltage, line to line.
+        model: `branchflow` is exact, and `lindistflow` leaves out the losses, as Xu et al. do.
+        window: Keep only so many of the latest readings.
+        discount: The weight of each reading against the next.
+
+    Example:
+        >>> import dsstools
+        >>> run = dsstools.simulate_readings(steps=2)
+        >>> estimator = dsstools.Estimator(run.lines, source=run.source, base_kv=run.base_kv)
+        >>> for _, reading in run.readings.groupby("time"):
+        ...     estimator.update(reading)
+        >>> estimator.estimate().open_switches
+        ['s5', 's6']
     """
 
     def __init__(
@@ -64,14 +77,38 @@ class Estimator:
         self._inputs += _files(readings)
 
     def update(self, reading: Table) -> None:
-        """Take the next reading: `bus,p_kw,q_kvar,vm_pu` for every bus, and perhaps its `time`.
+        """Take the next reading. One that lacks a bus is left out and counted.
 
-        One that lacks a bus is left out and counted.
+        Args:
+            reading: A table of `bus,p_kw,q_kvar,vm_pu` for every bus, and perhaps its `time`.
+
+        Example:
+            >>> import dsstools
+            >>> run = dsstools.simulate_readings(steps=2)
+            >>> estimator = dsstools.Estimator(run.lines, source=run.source, base_kv=run.base_kv)
+            >>> for _, reading in run.readings.groupby("time"):
+            ...     estimator.update(reading)
         """
         self._add(read_one_reading(reading, self._grid, str(self._count)))
 
     def estimate(self, *, progress: Progress = None) -> Estimate:
-        """The estimate from the readings so far. `progress` counts configurations."""
+        """Fit the readings so far.
+
+        Args:
+            progress: Called with the configurations tried, and their number.
+
+        Returns:
+            An `Estimate` of the impedances, the switches and the sensitivities.
+
+        Example:
+            >>> import dsstools
+            >>> run = dsstools.simulate_readings(steps=2)
+            >>> estimator = dsstools.Estimator(run.lines, source=run.source, base_kv=run.base_kv)
+            >>> for _, reading in run.readings.groupby("time"):
+            ...     estimator.update(reading)
+            >>> estimator.estimate().readings_used
+            2
+        """
         if not self._readings:
             raise InputError(
                 "there is no complete reading: every bus needs p_kw, q_kvar and vm_pu at one time"

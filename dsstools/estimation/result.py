@@ -30,9 +30,20 @@ _UNITS = {"dvm_dp": "pu/kW", "dvm_dq": "pu/kvar", "power": "three-phase total, i
 class Estimate(Result):
     """Line impedances, switch states and voltage sensitivities found from readings.
 
-    `lines` has a row for each line, and `candidates` one for each radial configuration, the best
-    first. `dvm_dp` and `dvm_dq` are buses × buses, without the source, in pu per kW and kvar of
-    three-phase injection at the reading of `time`. What the readings do not identify is NaN.
+    `dvm_dp` and `dvm_dq` are buses × buses, without the source, in pu per kW and kvar of
+    three-phase injection. What the readings do not identify is NaN.
+
+    Attributes:
+        lines: Each line's `r_ohm` and `x_ohm`, its `status`, and whether it is `closed`.
+        candidates: A row for each radial configuration, the best first.
+        source: The bus that feeds the others.
+        base_kv: The base voltage, line to line.
+        model: `branchflow` or `lindistflow`.
+        discount: The weight of each reading against the next.
+        time: That of the reading at which the sensitivities hold.
+        readings_used: How many time steps were fitted.
+        readings_incomplete: How many were left out because they lack a bus.
+        warnings: One line for each caution, with its `code`.
 
     Example:
         >>> import dsstools

@@ -71,7 +71,16 @@ def locate(feeder: str | os.PathLike[str]) -> Location:
 
 
 def feeders() -> "pd.DataFrame":
-    """The feeders that have names, with their `description` and `availability`."""
+    """The feeders that `load` knows by name.
+
+    Returns:
+        A table by name, with each one's `description` and `availability`.
+
+    Example:
+        >>> import dsstools
+        >>> dsstools.feeders().loc["ieee13", "availability"]
+        'bundled'
+    """
     import pandas as pd
 
     rows = [

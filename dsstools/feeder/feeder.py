@@ -35,12 +35,19 @@ class LabelledMatrix(NamedTuple):
 class Feeder(HidesInternals):
     """A circuit at an operating point. It holds no engine, so any number can be open at once.
 
-    Get one from `load` or `from_opendss`.
+    Get one from `load`, `from_opendss` or `update`. Its tables are `nodes`, `devices` and `taps`.
 
     Attributes:
         name: The name or path that it was loaded by.
         warnings: One line for each repair, assumption, or thing that looks wrong, with its `code`.
         conditions: The engine's mode, hour, load multiplier and frequency.
+        dead_nodes: The labels of the nodes that are not energised.
+
+    Example:
+        >>> import dsstools
+        >>> feeder = dsstools.load("ieee13")
+        >>> print(f"{feeder.nodes.vm_pu['611.3']:.3f} pu, tap {feeder.taps.position['reg1']:g}")
+        0.961 pu, tap 9
     """
 
     _INTERNAL = (
@@ -128,6 +135,14 @@ class Feeder(HidesInternals):
         """The nodal admittance matrix in siemens: lines, transformers, shunts and sources.
 
         Loads and DERs are not in it.
+
+        Returns:
+            The sparse `matrix`, its `rows` and `columns`, and `to_frame()` for a dense table.
+
+        Example:
+            >>> import dsstools
+            >>> dsstools.load("ieee13").admittance().matrix.shape
+            (41, 41)
         """
         labels = pd.Index(self.network.nodes.labels, dtype=str, name="node")
         return LabelledMatrix(self.network.elements.admittance.tocsc(copy=True), labels, labels)
@@ -138,6 +153,14 @@ class Feeder(HidesInternals):
         Rows are the real and imaginary current leaving each node, in A, and columns the real and
         imaginary voltage, in V. A regulating PV bus adds its voltage in pu as a row, and its vars
         as a column.
+
+        Returns:
+            The sparse `matrix`, its `rows` and `columns`, and `to_frame()` for a dense table.
+
+        Example:
+            >>> import dsstools
+            >>> dsstools.load("ieee13").jacobian().columns[0]
+            ('sourcebus.1', 'v_re')
         """
         network = self.network
         pv_buses = network.devices.names[network.pv_buses.device[self.equations.regulating]]
@@ -151,7 +174,16 @@ class Feeder(HidesInternals):
         return LabelledMatrix(self.equations.jacobian.copy(), rows, columns)
 
     def summary(self) -> dict[str, Any]:
-        """What was loaded, as `dsstools check --json` prints it."""
+        """What was loaded, as `dsstools check --json` prints it.
+
+        Returns:
+            The counts of buses, nodes and elements, the extreme voltages, taps and warnings.
+
+        Example:
+            >>> import dsstools
+            >>> dsstools.load("ieee13").summary()["lowest_voltage"]["node"]
+            '611.3'
+        """
         network = self.network
         names = [*network.elements.names, *network.devices.names]
         kinds = pd.Series([name.partition(".")[0] for name in names]).value_counts(sort=False)

@@ -32,9 +32,18 @@ def load(
             refusing it.
         limits: How long a script may run, and how deep and large it may be.
 
+    Returns:
+        The `Feeder`, in the state that the script leaves, solved again to a tight tolerance.
+
     Raises:
         InputError: The script cannot be run, or the circuit has a device that is not modelled.
         NoSolutionError: The power flow has no solution.
+
+    Example:
+        >>> import dsstools
+        >>> feeder = dsstools.load("ieee13", commands="Set LoadMult=0.5")
+        >>> len(feeder.nodes), feeder.conditions["load_multiplier"]
+        (41, 0.5)
     """
     warm_up()
     name, script = find_script(feeder, commands=commands, frequency=frequency, limits=limits)

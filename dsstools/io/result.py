@@ -33,13 +33,39 @@ class Result(HidesInternals):
         return tuple(self.manifest["warnings"])
 
     def save(self, path: Folder) -> None:
-        """Save to a folder, in place of an earlier result."""
+        """Save the tables as CSV files, with a manifest. `dsstools.read` opens them again.
+
+        Args:
+            path: The folder. An earlier result in it is replaced, and no other file is touched.
+
+        Example:
+            >>> import dsstools
+            >>> dsstools.power_flow(dsstools.load("ieee13")).save("flow")
+            >>> len(dsstools.read("flow").nodes)
+            41
+        """
         with result_folder(path, self.manifest) as folder:
             self._write(folder)
 
     @classmethod
     def read(cls, path: Folder) -> Self:
-        """Open what `save` wrote."""
+        """Open a saved result of this class. `dsstools.read` opens one of any.
+
+        Args:
+            path: The folder that `save` wrote.
+
+        Returns:
+            The result.
+
+        Raises:
+            InputError: The folder holds no result, or one of another kind.
+
+        Example:
+            >>> import dsstools
+            >>> dsstools.power_flow(dsstools.load("ieee13")).save("flow")
+            >>> len(dsstools.PowerFlow.read("flow").nodes)
+            41
+        """
         manifest = read_manifest(path)
         if (kind := manifest.get("kind")) != cls.KIND:
             raise InputError(f"the result in {path} is of the kind {kind!r}, not {cls.KIND!r}")

@@ -37,7 +37,10 @@ class LinearModel(Result):
     Attributes:
         inputs: A row for each entry of x, by `quantity` and `name`, with its bounds and unit.
         outputs: The same for y.
-        J, B, C, D: The sparse form. The unknowns z are scaled, and have no unit.
+        J: The sparse Jacobian. Its unknowns z are scaled, and have no unit.
+        B: How the inputs drive the unknowns.
+        C: How the outputs follow the unknowns.
+        D: How the outputs follow the inputs directly.
         manifest: The options and the feeder.
 
     Example:
@@ -75,21 +78,67 @@ class LinearModel(Result):
         return np.asarray(Slopes(factorise(self.J), self.B, self.C, self.D))
 
     def rows(self, output: str) -> slice:
-        """Where an output, such as `vm`, lies in y."""
+        """Where an output lies in y.
+
+        Args:
+            output: Its name, such as `vm`.
+
+        Returns:
+            A slice, for `y0`, `y_min`, `y_max` and the rows of `S`.
+
+        Example:
+            >>> import dsstools
+            >>> model = dsstools.linear_model(dsstools.load("ieee13"), of="vm,loss", wrt="tap")
+            >>> model.y0[model.rows("loss")].round()
+            array([112.])
+        """
         return _span(self.outputs, self.manifest["of"], output, "output")
 
     def columns(self, input: str) -> slice:
-        """Where an input, such as `pset`, lies in x."""
+        """Where an input lies in x.
+
+        Args:
+            input: Its name, such as `pset`.
+
+        Returns:
+            A slice, for `x0`, `x_min`, `x_max` and the columns of `S`.
+
+        Example:
+            >>> import dsstools
+            >>> model = dsstools.linear_model(dsstools.load("ieee13"), of="vm,loss", wrt="tap")
+            >>> model.x0[model.columns("tap")].round()
+            array([9., 6., 9.])
+        """
         return _span(self.inputs, self.manifest["wrt"], input, "input")
 
     def to_frame(self) -> pd.DataFrame:
-        """S with its labels."""
+        """S with its labels.
+
+        Returns:
+            A DataFrame of outputs × inputs, each by `quantity` and `name`.
+
+        Example:
+            >>> import dsstools
+            >>> model = dsstools.linear_model(dsstools.load("ieee13"), of="vm,loss", wrt="tap")
+            >>> model.to_frame().columns[0]
+            ('tap', 'reg1')
+        """
         return pd.DataFrame(self.S, self.outputs.index, self.inputs.index, copy=False)
 
     def save(self, path: Folder, *, format: ArrayFormat = "npz", dense: bool = True) -> None:
-        """Write the two tables to a folder, and every array to `model.npz` or `model.mat`.
+        """Save the two tables, and every array in `model.npz` or `model.mat`.
 
-        With `dense=False`, S is left out. An earlier result in the folder is replaced.
+        Args:
+            path: The folder. An earlier result in it is replaced, and no other file is touched.
+            format: `npz` for NumPy, or `mat` for MATLAB.
+            dense: Whether to save S as well as the sparse form.
+
+        Example:
+            >>> import dsstools
+            >>> model = dsstools.linear_model(dsstools.load("ieee13"), of="vm,loss", wrt="tap")
+            >>> model.save("model", format="mat")
+            >>> dsstools.read("model").S.shape
+            (42, 3)
         """
         require_one_of("format", format, ArrayFormat)
         if dense and format == "mat" and 8 * len(self.x0) * len(self.y0) > _LARGEST_IN_MAT:

@@ -36,7 +36,7 @@ def power_flow(
         max_iterations: The most steps in one solve. Each round of tap changes is a new solve.
 
     Returns:
-        The voltages, currents, powers and losses as tables, and the solved `feeder`.
+        A `PowerFlow`: the `nodes`, `taps` and `devices` as tables, and the solved `feeder`.
 
     Raises:
         NoSolutionError: It does not converge, or the regulators never settle.

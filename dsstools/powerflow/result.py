@@ -20,6 +20,12 @@ class PowerFlow(Result):
         taps: The taps that regulators move.
         devices: The power that each load and DER injects.
         manifest: The options, conditions, versions and warnings, and a summary of the solution.
+
+    Example:
+        >>> import dsstools
+        >>> flow = dsstools.power_flow(dsstools.load("ieee13"))
+        >>> flow.nodes["vm_pu"].idxmin(), round(flow.manifest["losses_kw"])
+        ('611.3', 112)
     """
 
     KIND = "powerflow"

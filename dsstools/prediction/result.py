@@ -36,7 +36,16 @@ class Prediction(TableResult):
     estimated_error: pd.Series = None  # type: ignore[assignment]
 
     def to_frame(self) -> pd.DataFrame:
-        """The table with `estimated_error` as a column, beside `after`."""
+        """The table with `estimated_error` as a column, beside `after`.
+
+        Returns:
+            A new DataFrame, by output and label.
+
+        Example:
+            >>> import dsstools
+            >>> list(dsstools.predict(dsstools.load("ieee13"), p={"675": 500}).to_frame())
+            ['before', 'change', 'after', 'estimated_error']
+        """
         frame = self.table.copy()
         frame.insert(3, _ERROR, self.estimated_error)
         return frame

@@ -15,7 +15,21 @@ _ALARM = style.PALETTE[5]
 
 
 def control(result: Control, *, steps: bool = False) -> Figure:
-    """The voltages before and after. With `steps`, also how voltages and vars got there."""
+    """The voltages before and after control.
+
+    Args:
+        result: From `control_voltages`.
+        steps: Also show how the voltages and vars got there.
+
+    Returns:
+        A Matplotlib figure.
+
+    Example:
+        >>> import dsstools
+        >>> result = dsstools.control_voltages(dsstools.load("ieee13"))
+        >>> len(dsstools.plot.control(result).axes)
+        1
+    """
     if not isinstance(result, Control):
         raise InputError(f"expected a result of control_voltages, not a {type(result).__name__}")
     if steps:

@@ -18,6 +18,12 @@ _SHARES = {"equal": "equal", "fair": "proportionally fair", "total": "greatest-t
 def envelopes(result: Envelopes) -> Figure:
     """The limits through the day, with the worst voltages. At one point, each customer's limits.
 
+    Args:
+        result: From `dsstools.envelopes`.
+
+    Returns:
+        A Matplotlib figure.
+
     Example:
         >>> import dsstools
         >>> result = dsstools.envelopes(dsstools.load("synthetic:100"), vmin=0.9, vmax=1.1)

@@ -30,6 +30,15 @@ def heatmap(
         of: One output.
         wrt: One input. By default the pair is vm and p, or vll and ppair on an ungrounded feeder.
         options: `inject`, `observe`, `taps`, `units` and `controls`, as for `sensitivities`.
+
+    Returns:
+        A Matplotlib figure.
+
+    Example:
+        >>> import dsstools
+        >>> figure = dsstools.plot.heatmap(dsstools.load("ieee13"))
+        >>> figure.get_label()
+        'ieee13: voltage magnitude against active injection'
     """
     whole = choose_matrix(feeder, of, wrt, options)
     plotted = whole.take(_along(whole, whole.output.sites), _along(whole, whole.cause.sites))

@@ -41,6 +41,15 @@ def feeder_map(
         wrt: One input. By default the pair is vm and p, or vll and ppair on an ungrounded feeder.
         options: `inject` or `taps` names the column, by default the most sensitive. `observe`,
             `units` and `controls` are as for `sensitivities`.
+
+    Returns:
+        A Matplotlib figure.
+
+    Example:
+        >>> import dsstools
+        >>> figure = dsstools.plot.feeder_map(dsstools.load("ieee13"), inject="675.1")
+        >>> figure.get_label()
+        'ieee13: voltage magnitude against active injection at 675.1'
     """
     plotted = choose_voltages(feeder, of, wrt, options)
     tree, sites = plotted.tree, plotted.output.sites
@@ -76,6 +85,15 @@ def hosting(feeder: Feeder, result: Hosting | None = None, **options: Any) -> Fi
         feeder: From `load` or `from_opendss`.
         result: From `hosting_capacity`, for this feeder. By default it is computed.
         options: Those of `hosting_capacity`.
+
+    Returns:
+        A Matplotlib figure.
+
+    Example:
+        >>> import dsstools
+        >>> figure = dsstools.plot.hosting(dsstools.load("ieee13"), vmax=1.06)
+        >>> figure.get_label()
+        'ieee13: hosting capacity for generation'
     """
     if result is None:
         result = hosting_capacity(feeder, **options)

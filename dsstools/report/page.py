@@ -81,8 +81,8 @@ def write_report(
     Example:
         >>> import dsstools
         >>> feeder = dsstools.load("ieee13")
-        >>> dsstools.write_report(feeder, "ieee13.html")["findings"][0]  # doctest: +SKIP
-        '2 voltages are outside 0.95 to 1.05 pu. The lowest is ...'
+        >>> dsstools.write_report(feeder, "ieee13.html", sample=1)["findings"][0]
+        '2 voltages are outside 0.95 to 1.05 pu...'
     """
     path = files.checked_path(path, files.PAGES)
     require_band(vmin, vmax)

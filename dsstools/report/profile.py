@@ -32,6 +32,15 @@ def profile(
         wrt: One input. By default the pair is vm and p, or vll and ppair on an ungrounded feeder.
         options: `inject` or `taps` names the column, by default the most sensitive. `observe`,
             `units` and `controls` are as for `sensitivities`.
+
+    Returns:
+        A Matplotlib figure.
+
+    Example:
+        >>> import dsstools
+        >>> figure = dsstools.plot.profile(dsstools.load("ieee13"), inject="675.1")
+        >>> figure.get_label()
+        'ieee13: voltage magnitude against active injection at 675.1'
     """
     plotted = choose_voltages(feeder, of, wrt, options)
     sites = plotted.output.sites

@@ -45,6 +45,15 @@ def tangent(
         options: `inject` or `taps` names the input, by default the most sensitive. `observe` names
             up to 12 outputs, by default those that move most. `units` and `controls` are as for
             `sensitivities`.
+
+    Returns:
+        A Matplotlib figure.
+
+    Example:
+        >>> import dsstools
+        >>> figure = dsstools.plot.tangent(dsstools.load("ieee13"), inject="675.1", points=3)
+        >>> figure.get_label()
+        'ieee13: voltage magnitude against active injection at 675.1'
     """
     if span is not None and not 0 < span < np.inf:
         raise InputError(f"the span must be a number above 0, not {span}")

@@ -69,7 +69,21 @@ class Scenarios(Result, Mapping[str, Any]):
         return self.manifest["outputs"] | self.manifest["matrix_units"]
 
     def matrix(self, name: str, scenario: Any) -> pd.DataFrame:
-        """One scenario's matrix, with its labels."""
+        """One scenario's matrix, with its labels.
+
+        Args:
+            name: The matrix, such as `dvm_dp`.
+            scenario: Its label, as in the index of `converged`.
+
+        Returns:
+            A DataFrame of outputs × inputs.
+
+        Example:
+            >>> import dsstools
+            >>> runs = dsstools.scenarios(dsstools.load("ieee13"), load_scale=[0.5, 1], wrt="p")
+            >>> runs.matrix("dvm_dp", 0).shape
+            (41, 41)
+        """
         if name not in self.labels:
             raise InputError(
                 f"there is no matrix {name}: this result has {listing(self.labels) or 'none'}"
@@ -78,7 +92,20 @@ class Scenarios(Result, Mapping[str, Any]):
         return pd.DataFrame(self._parts[name][self._row(scenario)], own.rows, own.columns)
 
     def feeder(self, scenario: Any) -> Feeder:
-        """The feeder in one scenario, for `sensitivities`, `validate` or any other study."""
+        """The feeder in one scenario, for `sensitivities`, `validate` or any other study.
+
+        Args:
+            scenario: Its label, as in the index of `converged`.
+
+        Returns:
+            The solved `Feeder`. A result that was read from a folder has none.
+
+        Example:
+            >>> import dsstools
+            >>> runs = dsstools.scenarios(dsstools.load("ieee13"), load_scale=[0.5, 1])
+            >>> runs.feeder(1).nodes["vm_pu"].idxmin()
+            '611.3'
+        """
         return self._unchanged_study().feeder_at(self._row(scenario))
 
     def gradient(
@@ -118,7 +145,19 @@ class Scenarios(Result, Mapping[str, Any]):
         }
 
     def save(self, path: Folder, *, format: Format = "csv") -> None:
-        """Save to a folder, with the outputs as `csv`, `parquet`, `npz` or `mat`."""
+        """Save the outputs and matrices, for `dsstools.read` or another program.
+
+        Args:
+            path: The folder. An earlier result in it is replaced, and no other file is touched.
+            format: For the outputs: `csv`, `parquet`, `npz` or `mat`. Matrices are `.npy`.
+
+        Example:
+            >>> import dsstools
+            >>> runs = dsstools.scenarios(dsstools.load("ieee13"), load_scale=[0.5, 1])
+            >>> runs.save("runs")
+            >>> dsstools.read("runs").vm.shape
+            (2, 41)
+        """
         with io.result_folder(path, self.manifest | {"format": format}) as folder:
             write_parts(folder, format, self.converged.index, self._axes, [self._parts])
             self._write(folder)

@@ -12,11 +12,13 @@ Command = tuple[str, str, int]
 
 @dataclass(frozen=True, kw_only=True)
 class Limits:
-    """How far a script may go before it is stopped.
+    """How far a script may go before it is stopped. Give each by keyword.
 
-    `seconds` bounds each job of the engine, such as running the script. `depth` bounds how
-    deeply files include each other, and `megabytes` the size of all the files read. `memory_gb`
-    bounds the engine's memory, by default to nine tenths of what is free when a job starts.
+    Attributes:
+        seconds: For each job of the engine, such as running the script.
+        depth: How deeply files may include each other.
+        megabytes: The size of all the files read.
+        memory_gb: The engine's memory. By default nine tenths of what is free when a job starts.
 
     Example:
         >>> import dsstools

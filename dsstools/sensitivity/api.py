@@ -21,35 +21,48 @@ from dsstools.sensitivity.result import Sensitivities, label_result, write
 def sensitivities(feeder: Feeder, **options: Unpack[SensitivityOptions]) -> Sensitivities:
     """The exact derivative of each output with respect to each input, at the operating point.
 
+    Each pair gives a DataFrame named `d<output>_d<input>`. Rows are outputs and columns are inputs:
+    `result.dvm_dp.loc["611.3", "675.1"]` is the change in voltage magnitude at node 611.3, in pu,
+    for each kW injected at node 675.1. A node's label is `bus.phase`.
+
+    Injection is positive, as for a generator. For added load, change the sign.
+
     Args:
         feeder: From `load` or `from_opendss`.
-        of: The outputs: vm, va, vll, vln, vuf, im, pflow, qflow, psource, qsource, loss, or all.
-            With ideal regulators, also tap.
-        wrt: The inputs: p, q, tap, pbus, qbus, ppair, qpair, pset, qset, vsource, vphase, or all.
+        of: The outputs, as a list or with commas, or `all`. Voltage: `vm` and `va` (to ground),
+            `vll` (between phases), `vln` (to neutral) and `vuf` (unbalance). In a conductor: `im`
+            (current), `pflow` and `qflow`. In all: `psource`, `qsource` and `loss`. With ideal
+            regulators, also `tap`.
+        wrt: The inputs, or `all`. Power: `p` and `q` (at a node), `pbus` and `qbus` (shared by a
+            bus's phases), `ppair` and `qpair` (between two nodes), `pset` and `qset` (a device's
+            set point). A step of a `tap`. The source's voltage: `vsource`, or `vphase` by phase.
         inject: The columns: nodes, buses, devices, globs, `loads` or `ders`. All by default.
         observe: The rows, named in the same way or by element (`line.l1`). All by default.
         taps: Transformers, or `name:winding`. By default those that a RegControl moves.
         units: `pu` for pu, degrees, kW and kvar, or `si` for volts, radians, W and var.
-        controls: `active` lets inverters and PV buses respond, and `frozen` holds their P and Q.
-            Capacitors are always held.
+        controls: `active` lets inverters and PV buses respond, and `hold` keeps their P and Q.
+            `frozen` means `hold`, and is what manifests record. Capacitors are always held.
         regulators: `hold` keeps every tap where it is. With `ideal`, each regulator moves its tap
             smoothly to hold the voltage that it reads. Its tap is then no input, unless `taps`
             names it, which takes it out of the regulator's hands.
         method: `sparse`, or a published formulation to compare it with.
 
+    Returns:
+        `Sensitivities`, with a table for each pair, their `units`, and the operating point. By
+        default: `dvm_dp`, `dvm_dq`, `dvm_dtap`, `dva_dp`, `dva_dq` and `dva_dtap`.
+
     Raises:
         InputError: A name or an option is unknown, or the result would not fit in memory.
         NoSolutionError: The Jacobian is singular.
 
-    Returns:
-        A table for each pair, such as `dvm_dp`, with the operating point beside them.
-
     Example:
         >>> import dsstools
         >>> feeder = dsstools.load("ieee13")
-        >>> result = dsstools.sensitivities(feeder, of="tap", wrt="p", regulators="ideal")
-        >>> print(f"{100 * result.dtap_dp.loc['reg1', '675.1']:.1f} steps for 100 kW")
-        -0.4 steps for 100 kW
+        >>> result = dsstools.sensitivities(feeder)
+        >>> result.dvm_dp.shape, result.units["dvm_dp"]
+        ((41, 41), 'pu/kW')
+        >>> print(f"100 kW of generation: {100 * result.dvm_dp.loc['675.1', '675.1']:+.4f} pu")
+        100 kW of generation: +0.0079 pu
     """
     linear = linearise(feeder, **options)
     io.require_memory(_bytes(linear))
@@ -77,6 +90,12 @@ def export(
 
     Returns:
         The manifest.
+
+    Example:
+        >>> import dsstools
+        >>> manifest = dsstools.export(dsstools.load("ieee13"), "results", of="vm", wrt="p")
+        >>> manifest["matrix_units"], dsstools.read("results").dvm_dp.shape
+        ({'dvm_dp': 'pu/kW'}, (41, 41))
     """
     return export_linearisation(linearise(feeder, **options), path, format, progress)
 
@@ -132,6 +151,16 @@ def linear_operator(
         wrt: One input.
         options: `inject`, `observe`, `taps`, `units`, `controls` and `regulators`, as for
             `sensitivities`.
+
+    Returns:
+        An operator of outputs × inputs, with their labels in `rows` and `columns`.
+
+    Example:
+        >>> import dsstools
+        >>> dvm_dp = dsstools.linear_operator(dsstools.load("ieee13"), inject="675")
+        >>> change = dvm_dp @ [100, 0, 0]  # kW on each phase
+        >>> print(f"{change[dvm_dp.rows.get_loc('675.1')]:.4f} pu")
+        0.0079 pu
     """
     linear = linearise(feeder, of=of, wrt=wrt, method="sparse", **options)
     if len(linear.outputs) > 1 or len(linear.inputs) > 1:

@@ -31,10 +31,19 @@ _LARGE_CHANGE = {"vm": 0.05, "vll": 0.05, "vln": 0.05, "vuf": 0.5, "im": 0.3, "l
 class Sensitivities(Result, Mapping[str, pd.DataFrame]):
     """Matrices of outputs × inputs, by name: `result.dvm_dp` or `result["dvm_dp"]`.
 
+    Each is a DataFrame with a row for each output and a column for each input. Injection is
+    positive. `sensitivities` gives this result.
+
     Attributes:
         nodes: Every node's base and voltage.
         operating_point: The value of each output, by output and label, in the matrices' units.
         manifest: The units, conditions, tap positions, versions and warnings.
+
+    Example:
+        >>> import dsstools
+        >>> result = dsstools.sensitivities(dsstools.load("ieee13"), of="vm")
+        >>> list(result), result.dvm_dp["675.1"].idxmax()
+        (['dvm_dp', 'dvm_dq', 'dvm_dtap'], '675.1')
     """
 
     KIND = "sensitivities"
@@ -53,7 +62,19 @@ class Sensitivities(Result, Mapping[str, pd.DataFrame]):
         return dict(self.manifest["matrix_units"])
 
     def save(self, path: Folder, *, format: Format = "csv") -> None:
-        """Save to a folder as `csv`, `parquet`, `npz` or `mat`, in place of an earlier result."""
+        """Save the matrices and the operating point, for `dsstools.read` or another program.
+
+        Args:
+            path: The folder. An earlier result in it is replaced, and no other file is touched.
+            format: `csv`, `parquet`, `npz` or `mat`.
+
+        Example:
+            >>> import dsstools
+            >>> result = dsstools.sensitivities(dsstools.load("ieee13"), of="vm")
+            >>> result.save("results", format="npz")
+            >>> dsstools.read("results").dvm_dp.equals(result.dvm_dp)
+            True
+        """
         layouts = {name: io.Layout(frame.index, frame.columns) for name, frame in self.items()}
         io.require_space(path, format, layouts)
         whole = {name: frame.to_numpy() for name, frame in self.items()}
@@ -121,6 +142,15 @@ class Sensitivities(Result, Mapping[str, pd.DataFrame]):
         """Each matrix's shape and unit, and its largest entry with that entry's labels.
 
         Where there are others, it passes over neutrals, and injections that have no way back.
+
+        Returns:
+            By matrix: `rows`, `columns`, `unit`, `largest`, its row (`at`) and column (`from`).
+
+        Example:
+            >>> import dsstools
+            >>> result = dsstools.sensitivities(dsstools.load("ieee13"), of="vm")
+            >>> result.summary().loc["dvm_dp", ["unit", "at"]].tolist()
+            ['pu/kW', '634.1']
         """
         marks = self.nodes.reindex(columns=["neutral", "floating", "weakly_grounded"], fill_value=0)
         neutral, unsound = marks.index[marks["neutral"] != 0], marks.index[marks.any(axis=1)]

@@ -40,6 +40,7 @@ class SimulatedReadings(Result):
         true_nodes: With `by_phase`: every node's `vm_pu` and `va_deg` at the last step.
         source: The bus that feeds the others.
         base_kv: Its base voltage, line to line.
+        warnings: One line for each caution, with its `code`.
 
     Example:
         >>> import dsstools
@@ -164,10 +165,20 @@ def simulate_readings(
 class Simulator:
     """A metered feeder that is solved one step at a time. Use it in a `with` block.
 
-    The default feeder is the single-phase IEEE 123 of Xu et al. At each step every load is scaled
-    by a random factor of mean 1 and standard deviation `load_variation`. Every reading gets
-    Gaussian noise `snr_db` below its own size. `lines`, `source` and `base_kv` are what an
-    `Estimator` needs.
+    Its `lines`, `source` and `base_kv` are what an `Estimator` needs.
+
+    Args:
+        feeder: A balanced radial feeder, or its name or path. The default is the single-phase IEEE
+            123 of Xu et al.
+        snr_db: Each reading gets Gaussian noise so far below its own size: 54 dB is 0.2 %.
+        load_variation: The standard deviation of the factor by which each step scales each load.
+        seed: Of the loads and the noise.
+
+    Example:
+        >>> import dsstools
+        >>> with dsstools.Simulator() as plant:
+        ...     list(plant.step())
+        ['time', 'bus', 'p_kw', 'q_kvar', 'vm_pu']
     """
 
     def __init__(
@@ -213,7 +224,18 @@ class Simulator:
         return pd.DataFrame(columns, pd.Index(lines, name="line"))
 
     def switch(self, open_switches: Iterable[str]) -> None:
-        """Open these switches and close all the others. The feeder must stay radial and whole."""
+        """Open these switches and close all the others. The feeder must stay radial and whole.
+
+        Args:
+            open_switches: Their names, as in `lines`.
+
+        Example:
+            >>> import dsstools
+            >>> with dsstools.Simulator() as plant:
+            ...     plant.switch(["s3", "s6"])
+            ...     plant.true_lines.query("not closed").index.tolist()
+            ['s3', 's6']
+        """
         grid = self._model.grid
         number = {grid.lines[at]: int(at) for at in np.flatnonzero(grid.switch)}
         given = [open_switches] if isinstance(open_switches, str) else open_switches
@@ -234,10 +256,24 @@ class Simulator:
         q: Mapping[str, float] | None = None,
         load_scale: float = 1.0,
     ) -> pd.DataFrame:
-        """Solve the next step, and give its reading: `time,bus,p_kw,q_kvar,vm_pu`.
+        """Solve the next step. The changes hold for this step alone.
 
-        For this step alone, `p` and `q` inject more power at the buses that they name,
-        and `load_scale` multiplies every load.
+        Args:
+            p: Added injections in kW, by bus.
+            q: The same in kvar.
+            load_scale: Multiplies every load.
+            p_kw: The older name of `p`.
+            q_kvar: The older name of `q`.
+
+        Returns:
+            The reading: `time,bus,p_kw,q_kvar,vm_pu`, with a row for each bus.
+
+        Example:
+            >>> import dsstools
+            >>> with dsstools.Simulator() as plant:
+            ...     reading = plant.step(p={"76": 100}, load_scale=0).set_index("bus")
+            >>> round(reading.p_kw["76"])
+            100
         """
         circuit, buses = self._circuit, self._model.grid.buses
         scale = load_scale * self._random.normal(1, self._variation, len(circuit.loads)).clip(0)
@@ -264,7 +300,13 @@ class Simulator:
         return pd.DataFrame({"time": self._time - 1, "bus": buses, **columns})
 
     def close(self) -> None:
-        """Let go of the engine."""
+        """Let go of the engine. The end of a `with` block does so too.
+
+        Example:
+            >>> import dsstools
+            >>> plant = dsstools.Simulator()
+            >>> plant.close()
+        """
         self._driver.close()
 
     def __enter__(self) -> "Simulator":

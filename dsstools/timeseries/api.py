@@ -57,11 +57,20 @@ def time_series(
 
     Controls act and storage charges from step to step. A step with no solution is recorded, with a
     warning, and the series goes on. After an interruption, the same call goes on from where it
-    was. The options from `of` to `method` are as for `sensitivities`.
+    was.
 
     Args:
         feeder: From `load` or `from_opendss`. The series starts from its taps and stored energy.
         path: The folder. An earlier result in it is replaced, and no other file is touched.
+        of: The outputs. This and the next eight are as for `sensitivities`.
+        wrt: The inputs.
+        inject: The columns.
+        observe: The rows.
+        taps: The transformers whose taps are inputs.
+        units: `pu` or `si`.
+        controls: Whether inverters and PV buses are `active`, or `hold` their power.
+        regulators: `hold` or `ideal`, for the derivatives.
+        method: `sparse`, or a published formulation.
         mode: `daily`, `yearly` or `duty`. By default the script's, or the one that moves the most.
         steps: How many. By default enough to go through the shapes once.
         step_seconds: By default the shortest interval of the shapes.

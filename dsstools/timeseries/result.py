@@ -79,16 +79,56 @@ class TimeSeries(Result):
         return pd.DataFrame(values, hours, columns, copy=False)
 
     def summary(self) -> pd.DataFrame:
-        """For each matrix, its coefficients' ranges as percentages of their peaks."""
+        """For each matrix, its coefficients' ranges as percentages of their peaks.
+
+        Returns:
+            A table with a row for each matrix.
+
+        Example:
+            >>> import dsstools
+            >>> feeder = dsstools.load("ieee13", commands="BatchEdit Load..* daily=default")
+            >>> day = dsstools.time_series(feeder, "day", steps=2, of="vm", wrt="p", inject="675")
+            >>> day.summary().index.tolist()
+            ['dvm_dp']
+        """
         return io.read_table(self.path, "summary")
 
     def variation(self, matrix: str) -> pd.DataFrame:
-        """Each coefficient's count of steps, mean, standard deviation, least and greatest."""
+        """Each coefficient's count of steps, mean, standard deviation, least and greatest.
+
+        Args:
+            matrix: Its name, such as `dvm_dp`.
+
+        Returns:
+            A table by `row` and `column`.
+
+        Example:
+            >>> import dsstools
+            >>> feeder = dsstools.load("ieee13", commands="BatchEdit Load..* daily=default")
+            >>> day = dsstools.time_series(feeder, "day", steps=2, of="vm", wrt="p", inject="675")
+            >>> list(day.variation("dvm_dp"))
+            ['steps', 'mean', 'std', 'min', 'max']
+        """
         table = self._table("variation", matrix=self._known(matrix))
         return table.drop(columns="matrix").set_index(["row", "column"])
 
     def matrix(self, matrix: str, *, hour: float) -> pd.DataFrame:
-        """One step's matrix, outputs × inputs."""
+        """One step's matrix.
+
+        Args:
+            matrix: Its name, such as `dvm_dp`.
+            hour: The step's time, as in `steps`.
+
+        Returns:
+            A DataFrame of outputs × inputs.
+
+        Example:
+            >>> import dsstools
+            >>> feeder = dsstools.load("ieee13", commands="BatchEdit Load..* daily=default")
+            >>> day = dsstools.time_series(feeder, "day", steps=2, of="vm", wrt="p", inject="675")
+            >>> day.matrix("dvm_dp", hour=2).shape
+            (41, 3)
+        """
         steps = self.steps
         nearest = steps.loc[np.abs(steps["hour"] - hour).fillna(np.inf).idxmin()]
         if not abs(nearest["hour"] - hour) * 3600 < 0.01 * self.manifest["step_seconds"]:
@@ -102,7 +142,23 @@ class TimeSeries(Result):
         )
 
     def coefficient(self, matrix: str, row: str, column: str) -> pd.Series:
-        """One entry of a matrix, by hour. It is NaN at the steps that do not have it."""
+        """One entry of a matrix, through time.
+
+        Args:
+            matrix: Its name, such as `dvm_dp`.
+            row: The output's label.
+            column: The input's label.
+
+        Returns:
+            A Series by hour. It is NaN at the steps that do not have the entry.
+
+        Example:
+            >>> import dsstools
+            >>> feeder = dsstools.load("ieee13", commands="BatchEdit Load..* daily=default")
+            >>> day = dsstools.time_series(feeder, "day", steps=2, of="vm", wrt="p", inject="675")
+            >>> day.coefficient("dvm_dp", "611.3", "675.3").index.tolist()
+            [1.0, 2.0]
+        """
         labels = {"row": str(row).strip().lower(), "column": str(column).strip().lower()}
         table = self._table(self._known(matrix), **labels)
         if table.empty:
@@ -110,7 +166,21 @@ class TimeSeries(Result):
         return table.set_index("hour")["value"].reindex(self.steps["hour"]).rename(matrix)
 
     def scan(self, name: str) -> "pl.LazyFrame":
-        """A matrix or another table of the folder, for Polars to query without reading it all."""
+        """A matrix or another table of the folder, for Polars to query without reading it all.
+
+        Args:
+            name: Such as `dvm_dp` or `steps`.
+
+        Returns:
+            A Polars `LazyFrame`. A matrix has a row for each entry at each step.
+
+        Example:
+            >>> import dsstools
+            >>> feeder = dsstools.load("ieee13", commands="BatchEdit Load..* daily=default")
+            >>> day = dsstools.time_series(feeder, "day", steps=2, of="vm", wrt="p", inject="675")
+            >>> day.scan("dvm_dp").collect().columns
+            ['step', 'hour', 'row', 'column', 'value']
+        """
         import polars as pl
 
         files = self.manifest["files"]

@@ -46,7 +46,18 @@ class Validation(TableResult):
         return bool(self.table["passed"].all())
 
     def save(self, path: Folder) -> None:
-        """Save the table as `validation.csv` in a folder, in place of an earlier one."""
+        """Save the table as `validation.csv` in a folder, in place of an earlier one.
+
+        Args:
+            path: The folder. One that holds the matrices themselves is refused.
+
+        Example:
+            >>> import dsstools
+            >>> feeder = dsstools.load("ieee13")
+            >>> dsstools.validate(feeder, of="vm", wrt="p", inject="675.1").save("proof")
+            >>> dsstools.read("proof").passed
+            True
+        """
         # Replacing the very matrices that were proved would never be meant.
         is_result = (Path(path) / "manifest.json").exists()
         if is_result and io.read_manifest(path).get("kind") != self.KIND:
@@ -55,7 +66,21 @@ class Validation(TableResult):
 
     @classmethod
     def join(cls, parts: Sequence["Validation"]) -> "Validation":
-        """Several feeders' validations as one."""
+        """Several feeders' validations as one.
+
+        Args:
+            parts: Results of `validate`.
+
+        Returns:
+            A `Validation` with all their rows.
+
+        Example:
+            >>> import dsstools
+            >>> feeders = [dsstools.load(name) for name in ("ieee13", "ieee34")]
+            >>> parts = [dsstools.validate(each, of="vm", wrt="p", sample=1) for each in feeders]
+            >>> len(dsstools.Validation.join(parts).table)
+            2
+        """
         lists = {
             k: [x for part in parts for x in part.manifest[k]] for k in ("feeders", "warnings")
         }

@@ -49,16 +49,26 @@ def validate(
     Args:
         feeder: From `load`, `from_opendss` or `update`.
         result: Matrices to check, such as saved ones. Their labels and options then stand in for
-            those from `of` to `method`, which are as for `sensitivities`.
+            those from `of` to `method`.
+        of: The outputs. This and the next eight are as for `sensitivities`.
+        wrt: The inputs.
+        inject: The columns.
+        observe: The rows.
+        taps: The transformers whose taps are inputs.
+        units: `pu` or `si`.
+        controls: Whether inverters and PV buses are `active`, or `hold` their power.
+        regulators: `hold` or `ideal`, for the derivatives.
+        method: `sparse`, or a published formulation.
         sample: How many columns of each input to check, or `all`. `auto` is all of them up to 500
             nodes, and 50 above.
         seed: Chooses the sample.
-        limit_percent: The largest MAPE that passes. The worst error may be ten times this.
+        limit_percent: The largest mean absolute percentage error (MAPE) that passes. The worst
+            error may be ten times this.
         jobs: How many engines to run at once. By default one for each core, where that pays.
         progress: Called with the numbers of columns done and in all.
 
     Returns:
-        A table with a row for each matrix. It is true if every matrix passed.
+        A `Validation`, whose `table` has a row for each matrix. `passed` says whether all did.
 
     Example:
         >>> import dsstools

@@ -23,9 +23,12 @@ class ModelFreeEstimate(Result):
         dvm_dq: pu per kvar injected.
         dvm_dp_pf: pu per kW that comes with the meter's usual `kvar_per_kw`. A fixed power factor
             leaves only this.
-        dvm_dp_stderr: The standard errors, with `dvm_dq_stderr` and `dvm_dp_pf_stderr`.
+        dvm_dp_stderr: The standard error of each entry of `dvm_dp`.
+        dvm_dq_stderr: The same for `dvm_dq`.
+        dvm_dp_pf_stderr: The same for `dvm_dp_pf`.
         meters: Each meter's `status`, the quantities `left_out`, its `kvar_per_kw`, its
             `held_out_error_pu`, and the `movement_pu` that there was to predict.
+        manifest: The source, the number of `readings_used`, and the warnings.
 
     Example:
         >>> import dsstools

@@ -38,6 +38,7 @@ class StateEstimate(Result):
         vm_pu: Time steps × nodes.
         va_deg: Time steps × nodes.
         tap_ratio: Time steps × estimated taps.
+        manifest: The feeder, the time in detail, and the warnings.
 
     Example:
         >>> import dsstools
@@ -77,7 +78,21 @@ class StateEstimate(Result):
         return self._feeder
 
     def at(self, time: object) -> "StateEstimate":
-        """The same estimate, with another time step in detail. Give it as it is in `steps`."""
+        """The same estimate, with another time step in detail.
+
+        Args:
+            time: The step, as it is in `steps`.
+
+        Returns:
+            A `StateEstimate` whose `feeder`, `nodes`, `devices` and `taps` are of that step.
+
+        Example:
+            >>> import dsstools
+            >>> feeder = dsstools.load("ieee13")
+            >>> run = dsstools.simulate_readings(feeder, steps=2, by_phase=True)
+            >>> dsstools.estimate_state(feeder, run.readings).at(0).time
+            '0'
+        """
         if self._detail is None:
             raise InputError("a saved state holds no feeder: call estimate_state again")
         times = self.steps.index
