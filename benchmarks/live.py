@@ -65,7 +65,7 @@ def main() -> None:
     warnings.simplefilter("ignore", dsstools.FeederWarning)
     opendssdirect.Basic.AllowChangeDir(False)
     opendssdirect.Basic.AllowEditor(False)
-    loop("ieee123", 1e-4, 400)  # As in any long loop, the compiled kernels come into use.
+    loop("ckt5", 1e-4, 400)  # As in any long loop, the compiled kernels come into use.
     print_table(
         "A step of a live loop, in ms",
         [

@@ -24,7 +24,7 @@ _EPSILON = float(np.finfo(float).eps)
 _SINGULAR = 0.25
 _SUPERLU_SECONDS_PER_ENTRY = 8e-8
 _LAYOUT_FACTORINGS = 8  # Finding a pattern for the kernel takes as long as these.
-_PAYBACK = Payback("dsstools.model.block_lu", "solve")
+_PAYBACK = Payback("dsstools.model.block_lu", "solve", compile_seconds=1.5)
 
 
 @dataclass(frozen=True, eq=False)
