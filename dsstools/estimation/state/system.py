@@ -25,6 +25,7 @@ from dsstools.model.algebra import Complexes, Indices, Reals, diagonal, position
 
 _VOLTAGE_PU = 1e-3  # the unit of v, which makes it as large as the rest
 _FIRM = 1e10  # the size of the balance's rows, so that pivots are sought there first
+_TRACE = 1e-100
 
 
 class MeterJacobian(NamedTuple):
@@ -52,7 +53,9 @@ class System:
         others = np.arange(len(self._unit)) != self._level
         border = np.r_[np.zeros(len(others)), rows @ (1.0 - others)]
         rows = rows @ diagonal(1.0 * others)
-        prior = diagonal(np.r_[np.zeros(self._level), np.ones(len(spread))])
+        # A mere trace on the diagonal makes the ordering keep each voltage near its own balance.
+        # Apart, the entries of the inverse that give its variance would fill the factors in.
+        prior = diagonal(np.r_[np.full(self._level, _TRACE), np.ones(len(spread))])
         noise = diagonal(np.r_[np.zeros(self._level), -np.ones(len(self.used))])
         matrix = sparse.block_array([[prior, rows.T], [rows, noise]], format="csc")
         matrix.eliminate_zeros()
