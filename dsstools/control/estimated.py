@@ -17,6 +17,8 @@ if TYPE_CHECKING:
 
 def estimated_slopes(estimate: "Estimate", plant: Plant, watched: Watched) -> Reals:
     """An estimate's sensitivities, for a feeder's voltages and setting."""
+    if not hasattr(estimate, "lines"):
+        raise InputError("control needs an estimate that was made with a list of lines")
     bus_of = plant.feeder.devices["bus"]
     rows = [label.partition(".")[0] for label in watched.voltages]
     slopes = bus_slopes(estimate, rows, list(bus_of[plant.der_names]))

@@ -19,7 +19,7 @@ from dsstools.model.floating import wired_to_missing_ground
 from dsstools.model.network import Network, OperatingPoint
 from dsstools.model.newton import describe_mismatch, flat_start, light_load_start, solve
 from dsstools.opendss.reading.element_class import ElementClass
-from dsstools.opendss.reading.snapshot import node_order, take_snapshot, voltage_vector
+from dsstools.opendss.reading.snapshot import Snapshot, node_order, take_snapshot, voltage_vector
 
 _MOST_STEPS = 200
 _LIGHT_LOAD = 0.001
@@ -57,6 +57,8 @@ def _restart(dss: Any) -> None:
 
 def _solve_power_flow(dss: Any, *, afresh: bool) -> None:
     snapshot = take_snapshot(dss)
+    if not np.isfinite(snapshot.voltage).all():
+        raise NoSolutionError(_why_singular(snapshot))
     network, point = unchecked_model(snapshot)
     start = light_load_start(network, point) if afresh else point
     try:
@@ -106,6 +108,18 @@ def _at_vars(dss: Any, kvar: Mapping[str, float]) -> Iterator[None]:
     finally:
         for name in kvar:
             dss.Text.Command(f'edit "{name}" minkvar={own[name][0]} maxkvar={own[name][1]}')
+
+
+def _why_singular(snapshot: Snapshot) -> str:
+    """Why even a linear solve gives no voltages."""
+    network, _ = unchecked_model(replace(snapshot, voltage=np.ones_like(snapshot.voltage)))
+    opening = "the power flow does not converge, as the admittance matrix is singular"
+    if not network.floating.any():
+        return f"{opening}. Look for an element with no impedance, or with a rating of zero"
+    return (
+        f"{opening}: nothing ties {listing(network.nodes.labels[network.floating])} to ground. "
+        "Ground the winding there, or leave its ppm at 1"
+    )
 
 
 def _cause(network: Network, start: OperatingPoint) -> str:

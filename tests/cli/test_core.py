@@ -63,7 +63,7 @@ def test_check_says_what_was_loaded(cli):
         (None, [], 2, "Master.dss"),
         (line_with("New Lime.x"), [], 2, "line 10"),
         (line_with("New Load.big bus1=end kW=1e6 vminpu=0 vlowpu=0"), [], 3, "does not converge"),
-        (line_with(SINGULAR), [], 3, "low"),
+        (line_with(SINGULAR), [], 3, "low.1"),
         (line_with(), ["--inject", "ennd.1"], 2, "Did you mean end.1"),
     ],
     ids=["missing", "script error", "no convergence", "singular", "unknown node"],
