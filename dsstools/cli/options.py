@@ -48,6 +48,7 @@ Taps = Annotated[
     list[str] | None,
     Option(metavar="NAMES", help="Transformers. [default: those that regulators move]"),
 ]
+NoTaps = Annotated[bool, Option("--no-taps", help="Hold every tap as it is.")]
 Units = Annotated[choices.Units, Option(help="pu, degrees and kW, or V, radians and W.")]
 Controls = Annotated[
     choices.Controls, Option(help="Whether inverters and PV buses respond. frozen means hold.")
@@ -83,6 +84,13 @@ def with_loading(command: Command) -> Command:
 def with_sensitivity(command: Command) -> Command:
     """Give a command the options that choose matrices, gathered in its parameter `asked`."""
     return _gathering(command, "asked", _asked)
+
+
+def names_or_none(option: str, names: list[str] | None, none: bool) -> list[str] | None:
+    """The selection that `--option` and `--no-option` make between them."""
+    if names and none:
+        raise InputError(f"give --{option} or --no-{option}, not both")
+    return [] if none else names or None
 
 
 def numbers(option: str, text: str | None, *words: str) -> Any:

@@ -95,6 +95,14 @@ def test_two_spellings_that_disagree_are_refused(feeder, cli, tmp_path):
     assert list(tmp_path.iterdir()) == []
 
 
+def test_state_holds_the_taps_with_the_flag_that_control_has(cli, tmp_path):
+    dsstools.simulate_readings("ieee13", steps=1, by_phase=True).save(tmp_path)
+    asked = ["state", "ieee13", tmp_path / "readings.csv", "--json"]
+    flags = ([], ["--no-taps"], ["--taps", "none"])
+    assert [len(json.loads(cli(*asked, *each).out)["taps"]) for each in flags] == [3, 0, 0]
+    assert "not both" in cli(*asked, "--no-taps", "--taps", "reg1").err
+
+
 def test_a_simulator_takes_injections_as_predict_does():
     amounts = pd.Series({"76": 50.0, "83": 20.0})
     with dsstools.Simulator(load_variation=0) as plant:

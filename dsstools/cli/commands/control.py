@@ -30,7 +30,7 @@ def control(
     ] = None,
     no_ders: Annotated[bool, Option("--no-ders", help="Hold every DER as it is.")] = False,
     taps: o.Taps = None,
-    no_taps: Annotated[bool, Option("--no-taps", help="Hold every tap as it is.")] = False,
+    no_taps: o.NoTaps = False,
     observe: Annotated[
         list[str] | None,
         Option(metavar="NAMES", help="Nodes or buses that the limits apply to. [default: all]"),
@@ -60,13 +60,10 @@ def control(
     Example: dsstools control ieee34 --vmin 0.93 --vmax 1.06 --out setpoints
     """
     from dsstools.control.api import control_voltages
-    from dsstools.errors import InputError
     from dsstools.estimation.result import Estimate
     from dsstools.report import plot
 
-    for name, named, none in (("ders", ders, no_ders), ("taps", taps, no_taps)):
-        if named and none:
-            raise InputError(f"give --{name} or --no-{name}, not both")
+    ders, taps = o.names_or_none("ders", ders, no_ders), o.names_or_none("taps", taps, no_taps)
     ratings: dict[str, Any] = {"thermal": thermal, "line_ratings": line_ratings or None}
     loaded = dsstools.load(feeder, **loading)
     with progress_bar("Controlling") as progress:
@@ -76,8 +73,8 @@ def control(
             vmax=vmax,
             controller=controller,
             curtail=curtail,
-            ders=[] if no_ders else ders,
-            taps=[] if no_taps else taps,
+            ders=ders,
+            taps=taps,
             observe=observe,
             **{name: value for name, value in ratings.items() if value is not None},
             per_phase=per_phase,

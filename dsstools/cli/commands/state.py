@@ -1,7 +1,7 @@
 """`dsstools state`."""
 
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 from typer import Argument, Option
 
@@ -23,8 +23,9 @@ def state(
     ] = None,
     taps: Annotated[
         list[str] | None,
-        Option(metavar="NAMES", help="Unknown taps, or all, or none. [default: the regulators']"),
+        Option(metavar="NAMES", help="Unknown taps, or all. [default: the regulators']"),
     ] = None,
+    no_taps: o.NoTaps = False,
     trust: Annotated[
         list[str] | None,
         Option(metavar="NAMES", help="Meters or buses never to leave out, or all."),
@@ -39,10 +40,12 @@ def state(
 
     Example: dsstools state ieee13 readings.csv --out state
     """
+    taps = o.names_or_none("taps", taps, no_taps)
     model = dsstools.load(feeder, **loading)
-    options: dict[str, Any] = {"taps": taps or None, "trust": trust or (), "date_order": date_order}
     with progress_bar("Time steps") as progress:
-        result = dsstools.estimate_state(model, readings, progress=progress, **options)
+        result = dsstools.estimate_state(
+            model, readings, taps=taps, trust=trust or (), date_order=date_order, progress=progress
+        )
     if time is not None:
         result = result.at(time)
     if out:
