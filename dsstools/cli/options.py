@@ -4,12 +4,20 @@ import inspect
 from collections.abc import Callable
 from functools import wraps
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, get_args
 
 from typer import Argument, Option
 
 from dsstools.errors import InputError
 from dsstools.interface import choices
+
+
+def _format(name: str) -> str:
+    if name not in get_args(choices.Format):
+        known = ", ".join(map(repr, get_args(choices.Format)))
+        raise InputError(f"there is no format {name!r}: --format is one of {known}")
+    return name
+
 
 FeederName = Annotated[
     str, Argument(metavar="FEEDER", help="A master file, or a name from `dsstools feeders`.")
@@ -17,7 +25,10 @@ FeederName = Annotated[
 Out = Annotated[Path, Option("--out", "-o", metavar="DIR", help="The folder to save to.")]
 MaybeOut = Annotated[Path | None, Option("--out", "-o", metavar="DIR", help="A folder to save to.")]
 Json = Annotated[bool, Option("--json", help="Print the summary as JSON.")]
-Format = Annotated[choices.Format, Option(help="That of the files.")]
+Format = Annotated[
+    choices.Format,
+    Option(parser=_format, metavar="|".join(get_args(choices.Format)), help="That of the files."),
+]
 Jobs = Annotated[
     int | None, Option("--jobs", "-j", min=1, help="Processes to use. [default: all cores]")
 ]

@@ -3,7 +3,7 @@
 from typing import Literal
 
 Units = Literal["pu", "si"]
-Controls = Literal["active", "hold", "frozen"]  # The last two are one: see `spellings`.
+Controls = Literal["hold", "active", "frozen"]  # The first and last are one: see `spellings`.
 Method = Literal["sparse", "maharjan", "christakou", "alzaareer", "jacobian"]
 
 Regulators = Literal["hold", "ideal", "control"]

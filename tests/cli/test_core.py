@@ -65,8 +65,9 @@ def test_check_says_what_was_loaded(cli):
         (line_with("New Load.big bus1=end kW=1e6 vminpu=0 vlowpu=0"), [], 3, "does not converge"),
         (line_with(SINGULAR), [], 3, "low.1"),
         (line_with(), ["--inject", "ennd.1"], 2, "Did you mean end.1"),
+        (line_with(), ["--format", "xls"], 2, "no format 'xls'"),
     ],
-    ids=["missing", "script error", "no convergence", "singular", "unknown node"],
+    ids=["missing", "script error", "no convergence", "singular", "unknown node", "format"],
 )
 def test_a_failure_is_a_few_plain_lines_and_saves_nothing(
     cli, tmp_path, script, arguments, status, words

@@ -97,7 +97,7 @@ def test_taps_are_named_by_transformer(feeder, taps, labels):
         ({"of": "volts"}, "no output 'volts'"),
         ({"of": "vuf", "observe": "611"}, "none of what was asked"),
         ({"units": "kw"}, "pu or si"),
-        ({"controls": "off"}, "active or hold"),
+        ({"controls": "off"}, "hold or active or frozen"),
     ],
 )
 def test_a_bad_choice_is_named(feeder, options, words):
