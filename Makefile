@@ -14,9 +14,9 @@ DSSTOOLS_KEELE ?= $(abspath $(wildcard ../shared/meters/keele))
 export DSSTOOLS_KEELE
 
 TESTS ?= not published
-BENCHMARKS ?= matrices loading studies hosting whatif powerflow suresh control control_metered \
-	optimisation envelopes estimation meters keele \
-	impedance series
+BENCHMARKS ?= matrices loading studies powerflow live series hosting whatif envelopes optimisation \
+	control control_metered suresh estimation meters keele impedance
+PEER_BENCHMARKS ?= scenarios methods state_speed
 
 .PHONY: demo test lint docs validate bench package
 
@@ -43,9 +43,7 @@ validate: $(VENV)/installed-dev  ## The accuracy tables and tangent plots
 
 bench: $(VENV)/installed $(BENCH_VENV)/installed  ## The speed and memory tables
 	set -e; for name in $(BENCHMARKS); do $(BIN)/python -m benchmarks.$$name; done
-	$(BENCH_VENV)/bin/python -m benchmarks.methods
-	$(BENCH_VENV)/bin/python -m benchmarks.state_speed
-	$(BENCH_VENV)/bin/python -m benchmarks.scenarios
+	set -e; for name in $(PEER_BENCHMARKS); do $(BENCH_VENV)/bin/python -m benchmarks.$$name; done
 
 package: $(VENV)/installed-dev  ## Install from a wheel and from git, elsewhere, and run there
 	$(BIN)/python .ci/check_package.py
