@@ -63,6 +63,11 @@ def thread_limit() -> int:
     return min(cores(), max(int(asked), 1)) if asked.isdecimal() else cores()
 
 
+def in_slices(count: int, size: int) -> list[slice]:
+    """So many items, `size` at a time."""
+    return [slice(first, min(first + size, count)) for first in range(0, count, size)]
+
+
 def check_stop() -> None:
     """Raise `Abandoned` in a further thread of `run_threads` whose `stop` is set."""
     if (stop := getattr(_own, "stop", None)) and stop.is_set():

@@ -16,7 +16,7 @@ from dsstools.feeder.shapes import shape_powers
 from dsstools.interface.choices import Mode, Share
 from dsstools.limits import Watched, require_band
 from dsstools.model.algebra import Indices, Reals
-from dsstools.parallel import Progress
+from dsstools.parallel import Progress, in_slices
 from dsstools.sensitivity import sites
 from dsstools.sensitivity.selection import Selection, select
 
@@ -145,7 +145,7 @@ def _through(
                     binding[step, side] = name(binds[taken.argmax()])
 
     extremes, size, first = [], mixes.batch // len(kinds) + 1, len(watched.voltages)
-    for steps in np.split(np.arange(count), np.arange(size, count, size)):
+    for steps in (np.arange(count)[part] for part in in_slices(count, size)):
         value = mixes.read(np.repeat(steps, len(kinds)), np.vstack(list(worst[steps])))
         vm, loading = np.split(value.reshape(len(steps), len(kinds), -1), [first], axis=2)
         highest = loading.max(axis=(1, 2)) if loading.size else np.full(len(steps), np.nan)
@@ -161,7 +161,7 @@ def _through(
 def _customers(feeder: Feeder, selection: Selection) -> Indices:
     network, names = feeder.network, feeder.network.devices.names
     if selection is None:
-        chosen = np.flatnonzero([name.startswith("load.") for name in names])
+        chosen = network.devices.loads
     else:
         chosen = select(feeder, {"": sites.devices(network, feeder.point)}, selection)[""].index
     if not chosen.size:

@@ -9,6 +9,7 @@ import numpy as np
 
 from dsstools.envelope.mixes import Mixes
 from dsstools.model.algebra import Complexes, Indices, Reals, positions
+from dsstools.parallel import in_slices
 
 KINDS = ("vmax", "vmin", "rating")
 
@@ -87,8 +88,8 @@ class Corners:
         near = near[usage[near] + _ALWAYS_NEAR + _BEND * age / self.headroom[near] > 1]
         near = np.union1d(near, worst)
         self._envelopes.append(envelope)
-        size = self._mixes.batch
-        return all(self._climb(near[k : k + size], envelope) for k in range(0, len(near), size))
+        batches = in_slices(len(near), self._mixes.batch)
+        return all(self._climb(near[batch], envelope) for batch in batches)
 
     def _climb(self, cases: Indices, envelope: Reals) -> bool:
         """The slopes at a corner may point to a worse one. What is left to gain stays counted."""

@@ -8,7 +8,7 @@ from dsstools.feeder.feeder import Feeder
 from dsstools.io.capacity import require_memory
 from dsstools.limits import Watched
 from dsstools.model.additions import with_injections
-from dsstools.model.algebra import Complexes, Indices, Reals, padded, real_form, selector
+from dsstools.model.algebra import Complexes, Indices, Reals, padded, real_form, selector, times
 from dsstools.powerflow.scenarios import ScenarioSolver
 from dsstools.sensitivity.product import product
 
@@ -52,9 +52,9 @@ class Mixes:
         if not idle.converged.any():
             raise NoSolutionError("the circuit has no power flow with its customers at 0 kW")
         self._voltage = idle.voltage
-        self.at_zero = np.ascontiguousarray((self._phasors @ idle.voltage.T).T + self._fixed)
+        self.at_zero = np.ascontiguousarray(times(self._phasors, idle.voltage) + self._fixed)
         """Steps × watched: the phasors, in pu and in ratings, with every customer at 0 kW."""
-        self._terminals = np.ascontiguousarray((self._across @ idle.voltage.T).T)
+        self._terminals = np.ascontiguousarray(times(self._across, idle.voltage))
         self.first = int(idle.converged.argmax())
         # The customers' vars are among the currents i, so they must not be in Z as well.
         equations = idle.equations(self.first)
@@ -134,7 +134,7 @@ class Mixes:
         own = self._phasors[rows].tocoo()
         phasor = self._fixed[rows].astype(complex)
         np.add.at(phasor, own.row, own.data * voltage[which[own.row], own.col])
-        return (self._across @ voltage.T).T[which].copy(order="C"), phasor
+        return times(self._across, voltage)[which].copy(order="C"), phasor
 
     def _with(self, steps: Indices, kw: Reals) -> Complexes:
         power = self._power[steps]

@@ -29,7 +29,6 @@ from dsstools.model.equations import Equations
 from dsstools.model.network import Buses, Network, Nodes, OperatingPoint
 
 _HOLD = "To hold the present {} still, pass hold_unsupported=True or --hold-unsupported."
-_ON_TARGET_PU = 1e-6
 
 
 @dataclass(frozen=True)
@@ -162,10 +161,8 @@ def _close_loops(
     inverters = build_inverters(units, devices, network.size)
     network = replace(network, responses=(*network.responses, *inverters))
     pv = _pv_buses(pv_buses, network.size)
-    var = present.power[pv.device].imag
-    margin = 1e-7 * (pv.highest_var - pv.lowest_var)
-    free = (pv.lowest_var + margin < var) & (var < pv.highest_var - margin)
-    astray = free & (np.abs(pv.monitors.read(voltage) - pv.target_pu) > _ON_TARGET_PU)
+    free = pv.within_limits(present.power)
+    astray = free & pv.off_target(voltage)
     stuck += list(pv.device[astray])
     kept = [bus for bus, is_astray in zip(pv_buses, astray, strict=True) if not is_astray]
     network = replace(network, pv_buses=_pv_buses(kept, network.size))

@@ -8,7 +8,7 @@ from scipy import sparse
 
 from dsstools.extract.laws import der_laws, load_laws
 from dsstools.extract.snapshot import Table
-from dsstools.model.algebra import Complexes, Flags, Indices, Reals, positions, selector
+from dsstools.model.algebra import Complexes, Flags, Indices, Reals, between, positions, selector
 from dsstools.model.devices import Branches, Devices
 from dsstools.model.laws import SQUARE, Laws, join_laws, uniform_laws
 
@@ -62,7 +62,7 @@ def build_devices(groups: Sequence[Group], node_count: int) -> tuple[Devices, Co
     delta = (joined(lambda g: g.table["conn"] == 1) | is_machine)[device]
     first = start + phase
     second = start + np.where(delta, (phase + 1) % size[device], size[device] - 1)
-    conductors = selector(first, len(node)) - selector(second, len(node))
+    conductors = between(first, second, len(node))
     incidence = conductors @ selector(node, node_count)
     sequence = np.where(joined(lambda g: g.balanced)[device], 1 - 2 * is_negative, 0)
     branches = Branches(

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from dsstools.model.algebra import GROUND, Indices, diagonal, selector
+from dsstools.model.algebra import GROUND, Indices, between, diagonal, selector
 from dsstools.model.controls import MEAN, Monitors
 from dsstools.model.devices import Branches
 
@@ -30,7 +30,7 @@ def build_monitors(monitored: Sequence[MonitoredVoltages], node_count: int) -> M
     """One monitor for each monitored."""
     signals = [signal for monitored in monitored for signal in monitored.signals]
     node, base_v, reference = np.array(signals, dtype=float).reshape(-1, 3).T
-    across = selector(node.astype(int), node_count) - selector(reference.astype(int), node_count)
+    across = between(node.astype(int), reference.astype(int), node_count)
     counts = np.array([len(monitored.signals) for monitored in monitored], dtype=int)
     return Monitors(
         sensing=diagonal(1 / base_v) @ across,

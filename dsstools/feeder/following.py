@@ -1,11 +1,14 @@
 """Follow a circuit from one solve to the next, reading only its state."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
+from dsstools.errors import WarningText
 from dsstools.feeder.feeder import Feeder
 from dsstools.feeder.findings import point_warnings
 from dsstools.model.network import Network, OperatingPoint
+from dsstools.script import Script
 
 # A model with these holds something of the very state that it was read in.
 _OF_ONE_STATE = ("held-device", "held-control", "study-mode", "own-solution")
@@ -18,9 +21,16 @@ def can_be_followed(feeder: Feeder) -> bool:
     return not (held or limited or feeder.conditions["loads_as_admittances"])
 
 
-def at_state(feeder: Feeder, network: Network, point: OperatingPoint, **fields: Any) -> Feeder:
-    """The feeder at another state of its circuit, with the warnings that are true there."""
-    here = tuple(point_warnings(network, point))
+def at_state(
+    feeder: Feeder,
+    network: Network,
+    point: OperatingPoint,
+    here: Sequence[WarningText] | None = None,
+    script: Script | None = None,
+    **fields: Any,
+) -> Feeder:
+    """The feeder at another state of its circuit, with the warnings that are true `here`."""
+    here = tuple(point_warnings(network, point) if here is None else here)
     lasting = [text for text in feeder.warnings if text not in feeder.point_warnings]
     return replace(
         feeder,
@@ -28,6 +38,6 @@ def at_state(feeder: Feeder, network: Network, point: OperatingPoint, **fields: 
         point=point,
         warnings=(*lasting, *here),
         point_warnings=here,
-        script=None,
+        script=script,
         **fields,
     )

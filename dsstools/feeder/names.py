@@ -149,3 +149,16 @@ def as_number(value: Any) -> float:
         return np.nan if isinstance(value, complex) else float(value)
     except (TypeError, ValueError, OverflowError):
         return np.nan
+
+
+def as_numbers(option: str, given: Any, otherwise: str = "", most: float = np.inf) -> Reals:
+    """One or more finite numbers from 0 up. `otherwise` names what else the option takes."""
+    try:
+        numbers = np.atleast_1d(np.asarray(given, float))
+    except (TypeError, ValueError, OverflowError):
+        numbers = np.zeros(0)
+    usable = np.isfinite(numbers) & (numbers >= 0) & (numbers <= most)
+    if numbers.ndim > 1 or not numbers.size or not usable.all():
+        allowed = f"a list of numbers from 0 up {otherwise}".strip()
+        raise InputError(f"{option} must be {allowed}, not {given!r:.60}")
+    return numbers

@@ -5,11 +5,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dsstools.errors import InputError, WarningText, about
+from dsstools.errors import WarningText, about
 from dsstools.extract.shapes import ShapeInventory
 from dsstools.feeder.clock import LAST_HOUR, plan_clock
 from dsstools.feeder.feeder import Feeder
 from dsstools.feeder.loading import script_of
+from dsstools.feeder.names import as_numbers
 from dsstools.io.capacity import require_memory
 from dsstools.model.algebra import Complexes, Reals
 from dsstools.opendss.driver.clock import enter_mode
@@ -18,6 +19,7 @@ from dsstools.opendss.live.capture import memory_offsets
 from dsstools.opendss.live.powers import DeviceList
 from dsstools.opendss.reading.shapes import read_shapes
 from dsstools.opendss.session import Session
+from dsstools.parallel import in_slices
 
 _ENTRIES_AT_ONCE = 2**20
 
@@ -56,8 +58,8 @@ def shape_powers(
         session.call(enter_mode, clock.mode, clock.step_seconds, delays=False)
         power = np.empty((len(seconds), len(devices.names)), complex)
         size = _ENTRIES_AT_ONCE // (len(devices.names) + 1) + 1
-        for k in range(0, len(seconds), size):
-            power[k : k + size] = session.call(look_up_shapes, devices, seconds[k : k + size])
+        for part in in_slices(len(seconds), size):
+            power[part] = session.call(look_up_shapes, devices, seconds[part])
     warnings = []
     for names, why in beyond_shapes(feeder, shapes, clock.mode):
         held = np.isin(devices.names, names)
@@ -81,10 +83,4 @@ def beyond_shapes(
 
 
 def _seconds(hours: Sequence[float] | Reals) -> Reals:
-    try:
-        times = np.atleast_1d(np.asarray(hours, float))
-    except (TypeError, ValueError):
-        times = np.zeros(0)
-    if times.ndim > 1 or not times.size or not ((times >= 0) & (times <= LAST_HOUR)).all():
-        raise InputError(f"hours must be a list of numbers from 0 up, not {hours!r}")
-    return np.round(3600 * times, 6)
+    return np.round(3600 * as_numbers("hours", hours, most=LAST_HOUR), 6)

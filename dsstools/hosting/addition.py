@@ -9,7 +9,16 @@ from scipy import sparse
 
 from dsstools.errors import InputError
 from dsstools.model.additions import with_injections
-from dsstools.model.algebra import GROUND, Complexes, Indices, Reals, diagonal, padded, selector
+from dsstools.model.algebra import (
+    GROUND,
+    Complexes,
+    Indices,
+    Reals,
+    between,
+    diagonal,
+    padded,
+    selector,
+)
 from dsstools.model.controls import MEAN, Monitors, Response
 from dsstools.model.equations import Equations
 from dsstools.model.inverters import Curve, Curves
@@ -71,7 +80,7 @@ class Addition:
         one, two = ends[site, 2 * pair], ends[site, 2 * pair + 1]
         between_phases = (two != GROUND) & (network.nodes.number[two] <= 3)
         base_v = network.nodes.base_v[one] * np.where(between_phases, 3**0.5, 1)
-        across = selector(one, network.size) - selector(two, network.size)
+        across = between(one, two, network.size)
         return Monitors(diagonal(1 / base_v) @ across, site, np.full(len(self.sites), MEAN))
 
     def power_kva(self, output: float, voltage_pu: Reals) -> Complexes:

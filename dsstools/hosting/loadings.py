@@ -9,6 +9,7 @@ import pandas as pd
 
 from dsstools.errors import InputError, NoSolutionError, WarningText, about, listing
 from dsstools.feeder.feeder import Feeder
+from dsstools.feeder.names import as_numbers
 from dsstools.feeder.shapes import shape_powers
 from dsstools.model.algebra import Complexes, Indices, Reals
 from dsstools.model.solutions import Solutions
@@ -66,7 +67,7 @@ def choose_loadings(
     if hours is not None:
         labels, power, warnings = _at_hours(feeder, hours)
     elif load_scale is not None:
-        labels = pd.Index(_numbers("load_scale", load_scale), name="load_scale")
+        labels = pd.Index(as_numbers("load_scale", load_scale), name="load_scale")
         power = np.array([changed_power(feeder, scale) for scale in labels])
     else:
         return Loadings(feeder, pd.Index([0.0]), _alone(feeder), _output(shape, pd.Index([0.0])))
@@ -114,7 +115,7 @@ def _alone(feeder: Feeder) -> Solutions:
 
 def _at_hours(feeder: Feeder, hours: Hours) -> tuple[pd.Index, Complexes, list[WarningText]]:
     critical = isinstance(hours, str) and hours == "critical"
-    asked = None if critical else _numbers("hours", hours, 'or "critical"')
+    asked = None if critical else as_numbers("hours", hours, 'or "critical"')
     found = shape_powers(feeder, asked)
     load = -found.power.real @ ~feeder.network.devices.is_der
     kept = _critical_days(found.hours, load) if critical else np.arange(len(load))
@@ -138,7 +139,7 @@ def _output(shape: OutputShape, labels: pd.Index) -> Reals:
             raise InputError('shape="pv" follows the time of day, so it needs hours')
         output = np.sin(np.pi * (labels.to_numpy() - 6) / 12).round(12).clip(0)
     else:
-        output = _numbers("shape", shape, 'or "flat" or "pv"')
+        output = as_numbers("shape", shape, 'or "flat" or "pv"')
         if by_hour and len(output) == 24:
             output = np.interp(labels, np.arange(1, 25), output, period=24)
         elif by_hour and len(output) == 8760:
@@ -151,14 +152,3 @@ def _output(shape: OutputShape, labels: pd.Index) -> Reals:
     if not output.any():
         raise InputError("the shape is zero at every loading, so no addition meets a limit")
     return output
-
-
-def _numbers(option: str, given: object, otherwise: str = "") -> Reals:
-    try:
-        numbers = np.atleast_1d(np.asarray(given, float))
-    except (TypeError, ValueError):
-        numbers = np.zeros(0)
-    if numbers.ndim > 1 or not numbers.size or not (np.isfinite(numbers) & (numbers >= 0)).all():
-        allowed = " ".join(["a list of numbers from 0 up", otherwise]).strip()
-        raise InputError(f"{option} must be {allowed}, not {given!r:.60}")
-    return numbers

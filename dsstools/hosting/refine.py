@@ -11,6 +11,7 @@ from dsstools.hosting.screen import kw_per_pu
 from dsstools.hosting.search import first_crossings, last_steps
 from dsstools.hosting.study import HostingStudy
 from dsstools.model.algebra import Flags, Reals
+from dsstools.parallel import in_slices
 
 _STRIDE_PU = 0.1  # A load flow can collapse after 0.25.
 _BEYOND_ANY_FLOW = 10  # strides, in which a voltage would move by its whole size
@@ -111,7 +112,7 @@ def _search(
     every = np.flatnonzero(wanted.any(axis=0))
     every = every[np.argsort(stride_kw[every], kind="stable")]
     size = _BLOCK_ENTRIES // held.network.size + 8
-    for block in (every[first : first + size] for first in range(0, len(every), size)):
+    for block in (every[part] for part in in_slices(len(every), size)):
         rising = np.sort(block)
         flow = cache(partial(AdditionFlow, study, loading, held, rising, stride_kw[rising]))
         for k, criterion in enumerate(study.criteria):

@@ -10,6 +10,7 @@ from dsstools.hosting.study import HostingStudy
 from dsstools.model.algebra import Reals
 from dsstools.model.equations import Equations
 from dsstools.model.ideal import with_ideal_regulators
+from dsstools.parallel import in_slices
 from dsstools.sensitivity.product import product
 
 _NO_REAL_HEADROOM = 0.05  # of the capacity that the unbroken limits leave
@@ -50,7 +51,7 @@ def kw_per_pu(study: HostingStudy, equations: Equations) -> Reals:
     """The kW at each place whose tangent moves the phasor of its own voltage by its whole size."""
     p, q = study.addition.columns(equations)
     moved = np.zeros(p.shape[1])
-    for block in _blocks(len(moved), 256):
+    for block in in_slices(len(moved), 256):
         (size,), (angle,) = product(
             equations.factors, [p[:, block].T, q[:, block].T], [p[:, block]]
         )
@@ -73,13 +74,9 @@ def _slopes(study: HostingStudy, loading: int) -> Iterator[tuple[int, slice, lis
         rows = {gauge: gauge.slopes(equations) for gauge in dict.fromkeys(own.values())}
         b, every = study.addition.column(equations, output), [c for cs in rows.values() for c in cs]
         height = max(c.shape[0] for c in every)
-        for block in _blocks(b.shape[1], max(_BLOCK_ENTRIES // height, 32)):
+        for block in in_slices(b.shape[1], max(_BLOCK_ENTRIES // height, 32)):
             solved = iter(product(equations.factors, every, [b[:, block]]))
             slopes = {gauge: [next(solved)[0].T for _ in cs] for gauge, cs in rows.items()}
-            for part in _blocks(block.stop - block.start, _CACHED_ENTRIES // height + 1):
+            for part in in_slices(block.stop - block.start, _CACHED_ENTRIES // height + 1):
                 places = slice(block.start + part.start, block.start + part.stop)
                 yield from ((k, places, [s[part] for s in slopes[g]]) for k, g in own.items())
-
-
-def _blocks(count: int, size: int) -> Iterator[slice]:
-    return (slice(k, min(k + size, count)) for k in range(0, count, size))

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 from scipy import sparse
 
-from dsstools.model.algebra import GROUND, Indices, Reals, selector
+from dsstools.model.algebra import GROUND, Indices, Reals, between, padded
 from dsstools.model.devices import Branches
 from dsstools.model.laws import CONSTANT, join_laws, uniform_laws
 from dsstools.model.network import Network, OperatingPoint
@@ -24,7 +24,7 @@ def with_injections(
     pairs = np.pad(nodes, ((0, 0), (0, nodes.shape[1] % 2)), constant_values=GROUND)
     added, pair = np.nonzero(pairs[:, ::2] != GROUND)
     ends = np.column_stack([pairs[added, 2 * pair], pairs[added, 2 * pair + 1]])
-    across = selector(ends[:, 0], network.size) - selector(ends[:, 1], network.size)
+    across = between(ends[:, 0], ends[:, 1], network.size)
     branches = Branches(
         device=np.r_[old.branches.device, len(old.names) + added],
         share=np.r_[old.branches.share, 1 / np.bincount(added)[added]],
@@ -42,8 +42,8 @@ def with_injections(
         band=np.vstack([old.band, np.tile([0, np.inf], (count, 1))]),
         branches=branches,
     )
-    taller = sparse.eye_array(len(branches.device), len(old.branches.device), format="csr")
-    responses = tuple(replace(each, shares=taller @ each.shares) for each in network.responses)
+    height = len(branches.device)
+    responses = tuple(replace(r, shares=padded(r.shares, rows=height)) for r in network.responses)
     extended = replace(network, devices=devices, responses=responses)
     vars(extended)["floating"] = network.floating  # A device at no power grounds nothing.
     return extended, replace(point, power=np.r_[point.power, np.zeros(count)]), index

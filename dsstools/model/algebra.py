@@ -32,6 +32,11 @@ def selector(index: Indices, size: int) -> sparse.csr_array:
     return sparse.csr_array((np.ones(starts[-1]), index[picked], starts), shape=(len(index), size))
 
 
+def between(first: Indices, second: Indices, size: int) -> sparse.csr_array:
+    """The matrix whose row k gives entry `first[k]` of a vector less entry `second[k]`."""
+    return selector(first, size) - selector(second, size)
+
+
 def diagonal(values: NDArray) -> sparse.csr_array:
     """A sparse diagonal matrix."""
     size = len(values)

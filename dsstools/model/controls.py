@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
-from dsstools.model.algebra import Complexes, Indices, Reals, along, real_form, times, unit
+from dsstools.model.algebra import Complexes, Flags, Indices, Reals, along, real_form, times, unit
 
 MEAN, HIGHEST, LOWEST = 0, 1, -1
 
@@ -105,9 +105,16 @@ class PVBuses:
     target_pu: Reals
     lowest_var: Reals
     highest_var: Reals
-    vars_per_watt: Reals | float = (
-        0.0  # of an inverter that gives all the vars that its watts leave
-    )
+    vars_per_watt: Reals | float = 0.0  # of an inverter that gives all the vars its watts leave
+
+    def within_limits(self, power: Complexes) -> Flags:
+        """Those that have vars left either way, given the power of every device."""
+        var, margin = power[self.device].imag, 1e-7 * (self.highest_var - self.lowest_var)
+        return (self.lowest_var + margin < var) & (var < self.highest_var - margin)
+
+    def off_target(self, voltage: Complexes) -> Flags:
+        """Those whose voltage is not the one that they hold."""
+        return np.abs(self.monitors.read(voltage) - self.target_pu) > 1e-6
 
 
 def least(a: NDArray, b: NDArray) -> NDArray:

@@ -57,6 +57,11 @@ class Devices:
     band: Reals  # (n, 2): the voltages, in pu, between which the device keeps its own model
     branches: Branches
 
+    @property
+    def loads(self) -> Indices:
+        """Those of the class Load."""
+        return np.flatnonzero([name.startswith("load.") for name in self.names])
+
     @cached_property
     def nodes(self) -> Indices:
         """A row for each device: the ends of its branches, padded with `GROUND`."""

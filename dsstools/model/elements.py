@@ -101,6 +101,11 @@ class Taps:
         """Steps above the middle of the range."""
         return np.round((self.ratio - (self.lowest + self.highest) / 2) / self.step, 9) + 0.0
 
+    @property
+    def reach(self) -> Reals:
+        """How many steps each can go from the middle of its range."""
+        return np.round((self.highest - self.lowest) / (2 * self.step), 9)
+
 
 class Windings(NamedTuple):
     """The entries of M that some taps scale."""

@@ -18,17 +18,21 @@ from dsstools.model.algebra import (
     Indices,
     Reals,
     along,
+    between,
     diagonal,
     from_entries,
     padded,
     real_columns,
     selector,
+    times,
     unit,
 )
 from dsstools.model.elements import currents_by_tap
 from dsstools.model.equations import Equations
 
-_AT_END = 1e-6  # steps
+AT_END_STEPS = 1e-6
+"""A tap this near the end of its range is there."""
+
 _TIE_V = 1e-4  # on the PT's secondary
 # A step of a tap corrects about one step of its regulator's error. These are parts of that.
 _NO_EFFECT, _WEAK = 1e-3, 0.05
@@ -104,7 +108,7 @@ class IdealRegulators:
         self, voltage: Complexes, currents: Complexes
     ) -> tuple[Indices, Complexes, Complexes]:
         """The row of the phase that each chooses, with its u and i."""
-        u, i = (self.pt @ voltage.T).T, (self.ct @ currents.T).T
+        u, i = times(self.pt, voltage), times(self.ct, currents)
         choice = np.argmax(self.prefers[:, None] * np.abs(u[..., self.choices]), axis=-1)
         row = self.choices[np.arange(len(self)), choice]
         return row, np.take_along_axis(u, row, -1), np.take_along_axis(i, row, -1)
@@ -158,8 +162,7 @@ def with_ideal_regulators(equations: Equations, held: Iterable[int] = ()) -> Reg
 def ideal_regulators(equations: Equations, held: Iterable[int] = ()) -> IdealRegulators:
     """The regulators that respond at a solution, save those of the `held` taps."""
     controls, taps = equations.network.regulators, equations.network.taps
-    ratio, step = taps.ratio[controls.tap], taps.step[controls.tap]
-    room = np.minimum(taps.highest[controls.tap] - ratio, ratio - taps.lowest[controls.tap]) / step
+    steps_left = (taps.reach - np.abs(taps.position))[controls.tap]
     free, warnings = ~np.isin(controls.tap, list(held)), []
 
     def hold(these: Flags, code: str, why: str) -> None:
@@ -168,7 +171,7 @@ def ideal_regulators(equations: Equations, held: Iterable[int] = ()) -> IdealReg
 
     hold(controls.most_steps == 0, "regulator-locked", "held: controls are off, or maxtapchange=0")
     hold(controls.is_turned & controls.to_neutral, "regulator-parked", "held, as flow is reversed")
-    hold(room < _AT_END, "regulator-at-limit", "held at the end of the tap's range")
+    hold(steps_left < AT_END_STEPS, "regulator-at-limit", "held at the end of the tap's range")
     first = np.flatnonzero(free)[np.unique(controls.tap[free], return_index=True)[1]]
     second = ~np.isin(np.arange(len(free)), first)
     hold(second, "regulator-redundant", "ignored, since an earlier RegControl moves the same tap")
@@ -245,7 +248,7 @@ def _read_by(equations: Equations, control: Indices) -> IdealRegulators:
         np.where(capped, each.local_ratio[control], each.sensed_ratio[control]), width
     )
     wires = each.conductors[control[:, None], each.phases[control]].reshape(-1, 2)
-    across = selector(ends[:, 0], network.size) - selector(ends[:, 1], network.size)
+    across = between(ends[:, 0], ends[:, 1], network.size)
     backward, aim = turned & ~each.is_cogen[control], each.aim
     per_step = each.volts_per_step[control]
     ideal = IdealRegulators(

@@ -57,6 +57,11 @@ class Inverters(Response):
     full_vars_above: Reals
     vars_per_watt: Reals  # of a unit that keeps its power factor as it is curtailed
 
+    @property
+    def sets_vars(self) -> Flags:
+        """The units whose vars follow from a curve or a power factor, whatever is asked."""
+        return self.volt_var.given | (self.vars_per_watt != 0)
+
     def output(self, m: NDArray, p: NDArray, q: NDArray) -> tuple[NDArray, NDArray]:
         """Curtail the watts, find the vars, then bring both within the kVA circle."""
         sign = np.where(np.real(p) < 0, -1, 1)

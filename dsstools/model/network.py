@@ -90,6 +90,11 @@ class OperatingPoint:
     power: Complexes  # VA asked of each device, injection positive, before its control and law
     regulating: Flags  # the PV buses that hold their voltage. Their vars are in `power`
 
+    def take(self, row: int) -> "OperatingPoint":
+        """Of a point whose arrays have a row for each scenario: a copy of one of them."""
+        arrays = self.voltage, self.power, self.regulating
+        return OperatingPoint(*(each[row].copy() for each in arrays))
+
 
 def freeze(network: Network, point: OperatingPoint) -> tuple[Network, OperatingPoint]:
     """The same state with inverters and PV buses held at their present P and Q."""

@@ -116,14 +116,13 @@ class Solutions(Equations):
 
     def equations(self, k: int) -> Equations:
         """One scenario alone."""
-        network, point = self.network, self.point
+        network = self.network
         if (self.is_turned[k] != network.regulators.is_turned).any():
             regulators = replace(network.regulators, is_turned=self.is_turned[k])
             network = replace(network, regulators=regulators)
         if self.is_tapped[k]:
             network = network.with_taps(self.tap_ratio[k])
-        own = (each[k].copy() for each in (point.voltage, point.power, point.regulating))
-        return Equations(network, OperatingPoint(*own))
+        return Equations(network, self.point.take(k))
 
     @property
     def _arrays(self) -> tuple[np.ndarray, ...]:

@@ -21,9 +21,8 @@ def input_table(equations: Equations, name: str, cause: Input) -> pd.DataFrame:
         x0, (low, high) = x0 / 1000, bounds[index].T
         kva = np.maximum(ranges.kva[index], np.abs(power) / 1000)
     elif name == "tap":
-        taps = network.taps
-        x0, high = taps.position[index], ((taps.highest - taps.lowest) / taps.step / 2)[index]
-        low, high = -high.round(9), high.round(9)
+        x0, high = network.taps.position[index], network.taps.reach[index]
+        low = -high
     elif name in ("vsource", "vphase"):
         each = network.elements.conductors
         first = np.searchsorted(each.element, index) if name == "vsource" else index

@@ -13,12 +13,10 @@ from scipy import sparse
 from dsstools.model.algebra import Flags, Reals, diagonal, real_columns, selector
 from dsstools.model.elements import currents_by_tap
 from dsstools.model.equations import DROOP
-from dsstools.model.ideal import IdealRegulators
+from dsstools.model.ideal import AT_END_STEPS, IdealRegulators
 from dsstools.model.network import Network
 from dsstools.model.solutions import Solutions
 from dsstools.model.stack import Stack
-
-_AT_END = 1e-6  # steps
 
 
 class SlopeRows(NamedTuple):
@@ -92,7 +90,7 @@ class Border:
     def responds(self, state: Solutions) -> Flags:
         """The unknowns that are within their range."""
         low, high = (end[:, len(self._span) :] for end in self.range(state))
-        return np.hstack([state.point.regulating, np.minimum(-low, high) > _AT_END])
+        return np.hstack([state.point.regulating, np.minimum(-low, high) > AT_END_STEPS])
 
     def moved(self, state: Solutions, change: Reals, free: Flags) -> Solutions:
         """The scenarios after a change in the unknowns. They share their arrays with `state`."""

@@ -23,17 +23,12 @@ def changed_power(feeder: Feeder, load_scale: float, **amounts: Amounts) -> Comp
     """The power asked of each device, after `load_kw`, `load_kvar`, `der_kw` and `der_kvar`."""
     network, power = feeder.network, feeder.point.power.copy()
     if load_scale != 1:
-        power[scaled_loads(network)] *= load_scale
+        power[network.devices.loads] *= load_scale
     for option, given in amounts.items():
         if given is not None:
             index, values = by_name(option, given, *settable(network, option))
             set_powers(network, power, option, index, values)
     return power
-
-
-def scaled_loads(network: Network) -> Indices:
-    """The devices that `load_scale` multiplies."""
-    return np.flatnonzero([name.startswith("load.") for name in network.devices.names])
 
 
 def settable(network: Network, option: str) -> tuple[dict[str, int], str]:
@@ -67,7 +62,7 @@ def changed_taps(network: Network, positions: Amounts) -> tuple[Network, Indices
 
 def tap_ratios(taps: Taps, index: Indices, steps: Reals) -> Reals:
     """The ratios of some taps at positions, in each scenario. Refuses one that is out of range."""
-    reach = (taps.highest - taps.lowest) / (2 * taps.step)
+    reach = taps.reach
     if (beyond := index[np.atleast_2d(np.abs(steps) > reach[index] + 1e-9).any(axis=0)]).size:
         ranges = (f"{taps.labels[k]} has ±{reach[k]:g}" for k in beyond)
         raise InputError(f"taps: a position is out of range. In steps, {listing(ranges)}")
@@ -99,7 +94,7 @@ def _sets_own_vars(network: Network) -> Flags:
     own[network.pv_buses.device] = True
     for units in network.responses:
         if isinstance(units, Inverters):
-            own[units.device] |= units.volt_var.given | (units.vars_per_watt != 0)
+            own[units.device] |= units.sets_vars
         else:
             own[units.device] = True
     return own

@@ -1,7 +1,6 @@
 """A feeder at another operating point, with warnings that are true there."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 from numbers import Integral, Real
 from typing import Any
 
@@ -10,6 +9,7 @@ import numpy as np
 from dsstools.errors import InputError, WarningText, about, warn
 from dsstools.feeder.feeder import Feeder, require_feeder
 from dsstools.feeder.findings import point_warnings
+from dsstools.feeder.following import at_state
 from dsstools.model.algebra import Complexes
 from dsstools.model.equations import Equations
 from dsstools.model.network import Network
@@ -52,16 +52,8 @@ def at_new_point(
         here += _held_capacitors(network)
     known = {text.code for text in feeder.warnings}
     warn(text for text in here if text.code not in known)
-    lasting = [text for text in feeder.warnings if text not in feeder.point_warnings]
-    return replace(
-        feeder,
-        network=network,
-        point=point,
-        warnings=(*lasting, *here),
-        point_warnings=tuple(here),
-        conditions=feeder.conditions | conditions,
-        script=feeder.script if keeps_script else None,
-    )
+    script = feeder.script if keeps_script else None
+    return at_state(feeder, network, point, here, script, conditions=feeder.conditions | conditions)
 
 
 def stale_control_warnings(feeder: Feeder, power: Complexes) -> list[WarningText]:

@@ -24,7 +24,7 @@ from dsstools.model.pattern import ROUND_OFF_PU
 from dsstools.model.solutions import Solutions
 from dsstools.model.stack import Stack
 from dsstools.model.steps import share_vars
-from dsstools.parallel import run_threads, thread_limit
+from dsstools.parallel import in_slices, run_threads, thread_limit
 from dsstools.payback import Payback
 from dsstools.powerflow.border import Border, SlopeRows
 from dsstools.powerflow.regulation import regulate_many
@@ -107,17 +107,17 @@ class ScenarioSolver:
         self.expect(count)
         size = min(_BLOCK_NODES // max(self.network.size, width // 8), _MOST_BLOCK)
         size = max(size - size % _LEAST_BLOCK, _LEAST_BLOCK)
-        firsts = list(range(0, count, size))[::-1]
+        blocks = in_slices(count, size)[::-1]
 
         def run(_: int, stop: threading.Event) -> None:
             while not stop.is_set():
                 try:
-                    first = firsts.pop()
+                    block = blocks.pop()
                 except IndexError:
                     return
-                work(slice(first, min(first + size, count)))
+                work(block)
 
-        run_threads(run, min(thread_limit(), len(firsts)) if self._compiled and firsts[1:] else 1)
+        run_threads(run, min(thread_limit(), len(blocks)) if self._compiled and blocks[1:] else 1)
 
     def solve_block(self, power: Complexes, ratio: Reals | None = None) -> Solutions:
         """`solve`, for one of the blocks of `share_out`."""

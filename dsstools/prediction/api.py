@@ -13,18 +13,14 @@ from dsstools.interface.choices import Controls, SmoothRegulators
 from dsstools.interface.spellings import spellings
 from dsstools.model.algebra import Reals
 from dsstools.model.equations import Equations
+from dsstools.model.ideal import AT_END_STEPS
 from dsstools.prediction import states
 from dsstools.prediction.changes import Changes
 from dsstools.prediction.result import Prediction
 from dsstools.sensitivity.linearisation import Linearisation
 from dsstools.sensitivity.request import choose_outputs
 from dsstools.sensitivity.selection import Selection
-from dsstools.sensitivity.whatif import (
-    named_changes,
-    negative_magnitudes,
-    reach_of,
-    taps_out_of_range,
-)
+from dsstools.sensitivity.whatif import named_changes, negative_magnitudes, taps_out_of_range
 from dsstools.validation.reference import Reference
 
 Amounts = Mapping[str, float] | None
@@ -181,11 +177,11 @@ def _joined(linear: Linearisation, read: Callable[[str], Reals]) -> Reals:
 
 def _about_taps(changes: Changes, state: Equations) -> Iterator[WarningText]:
     taps, ideal = state.network.taps, changes.linear.ideal
-    position, reach = (pd.Series(each, taps.labels) for each in (taps.position, reach_of(taps)))
+    position, reach = (pd.Series(each, taps.labels) for each in (taps.position, taps.reach))
     yield from taps_out_of_range(position[changes.steps != 0].to_dict(), reach.to_dict())
     if ideal:
         controls, voltage = state.network.regulators, state.point.voltage
-        ended = np.abs(taps.position) > reach_of(taps) - 1e-6
+        ended = np.abs(taps.position) > taps.reach - AT_END_STEPS
         words = "reaches the end of the tap's range, and is held there"
         yield from about(
             controls.names[ideal.control[ended[ideal.tap]]], "regulator-at-limit", words

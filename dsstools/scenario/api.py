@@ -18,7 +18,8 @@ from dsstools.interface.spellings import spellings
 from dsstools.io.inputs import MADE_FROM, made_from
 from dsstools.io.result import Folder
 from dsstools.model.algebra import Reals
-from dsstools.parallel import Progress, check_workers, run_tasks
+from dsstools.model.ideal import AT_END_STEPS
+from dsstools.parallel import Progress, check_workers, in_slices, run_tasks
 from dsstools.powerflow.new_point import check_options, held_control_warnings
 from dsstools.scenario.changes import ScenarioChanges
 from dsstools.scenario.files import output_layouts, write_parts
@@ -172,7 +173,7 @@ def _in_blocks(
         _TASK_NUMBERS // max(study.quantities.numbers, study.feeder.network.size), _LEAST_BLOCK
     )
     size = size if is_local else min(size, -(-count // _LEAST_TASKS))
-    spans = [slice(first, min(first + size, count)) for first in range(0, count, size)]
+    spans = in_slices(count, size)
     study.solver.expect(count if is_local else 0)
     tasks = (
         (study, rows)
@@ -241,8 +242,7 @@ def _warnings(study: Study, answers: Answers) -> Iterator[WarningText]:
     found = held_control_warnings(feeder, study.regulators, *study.changes.extremes())
     if solver.ideal is not None:
         taps = feeder.network.taps
-        reach = ((taps.highest - taps.lowest) / (2 * taps.step))[solver.taps]
-        at_end = (np.abs(answers.positions) > reach - 1e-6).any(axis=0)
+        at_end = (np.abs(answers.positions) > taps.reach[solver.taps] - AT_END_STEPS).any(axis=0)
         at_end &= np.isin(solver.taps, solver.ideal.tap)
         words = "at the end of its range in some scenarios, and held there"
         found += [

@@ -14,7 +14,7 @@ from dsstools.feeder.names import find_names, tap_places
 from dsstools.io.sheet import read_wide
 from dsstools.model.algebra import Complexes, Indices, Reals
 from dsstools.model.network import Network, OperatingPoint
-from dsstools.powerflow.changes import scaled_loads, set_powers, settable, tap_ratios
+from dsstools.powerflow.changes import set_powers, settable, tap_ratios
 from dsstools.sensitivity.places import injection_names, with_places
 
 _SETTINGS = ("load_kw", "load_kvar", "der_kw", "der_kvar")
@@ -43,7 +43,7 @@ class ScenarioChanges:
         network, point, place = with_places(feeder, injections)
         for option, frame in frames.items():
             if option == "load_scale" and list(frame.columns) == [option]:
-                index = scaled_loads(network)
+                index = network.devices.loads
             elif option in ("p", "q"):
                 index = find_names(option, frame.columns, place, "node, bus, pair or device")
             else:

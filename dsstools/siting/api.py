@@ -8,7 +8,7 @@ import pandas as pd
 
 from dsstools.errors import InputError, NoSolutionError, WarningText, about, require_one_of, warn
 from dsstools.feeder.feeder import Feeder, require_feeder
-from dsstools.feeder.names import as_number
+from dsstools.feeder.names import as_number, as_numbers
 from dsstools.feeder.shapes import shape_powers
 from dsstools.interface.choices import Controls, Objective, Per, Regulators
 from dsstools.interface.spellings import spellings
@@ -160,25 +160,14 @@ def _loadings(
     feeder: Feeder, load_scale: float | Sequence[float], hours: Sequence[float] | None
 ) -> tuple[list[tuple[str, Complexes]], tuple[WarningText, ...]]:
     """The power asked of the devices in each loading, by its name."""
-    scales = np.array([as_number(each) for each in np.ravel(np.array(load_scale, dtype=object))])
-    if not (scales.size and np.isfinite(scales).all() and (scales >= 0).all()):
-        raise InputError(f"load_scale must be one or more numbers from 0 up, not {load_scale!r}")
+    scales = as_numbers("load_scale", load_scale)
     if hours is None:
-        names, powers = (
-            [f"load_scale {x:g}" for x in scales],
-            [changed_power(feeder, x) for x in scales],
-        )
-        warnings: tuple[WarningText, ...] = ()
-    elif scales.tolist() != [1]:
+        return [(f"load_scale {x:g}", changed_power(feeder, x)) for x in scales], ()
+    if scales.tolist() != [1]:
         raise InputError("give the loadings as load_scale or as hours, but not both")
-    else:
-        shaped = shape_powers(feeder, np.ravel(hours))
-        names, powers, warnings = (
-            [f"hour {x:g}" for x in shaped.hours],
-            list(shaped.power),
-            shaped.warnings,
-        )
-    return list(zip(names, powers, strict=True)), warnings
+    shaped = shape_powers(feeder, hours)
+    names = [f"hour {x:g}" for x in shaped.hours]
+    return list(zip(names, shaped.power, strict=True)), shaped.warnings
 
 
 def _try_each(

@@ -19,6 +19,7 @@ from dsstools.model.network import OperatingPoint
 from dsstools.model.solutions import Solutions
 from dsstools.model.variants import Variant, Variants
 from dsstools.opendss.session import Session
+from dsstools.parallel import in_slices
 from dsstools.powerflow.scenarios import ScenarioSolver
 from dsstools.scenario.quantities import Quantities
 from dsstools.sensitivity.linearisation import Linearisation, matrix_name
@@ -103,8 +104,8 @@ class Lineariser:
             return
         self.solver.expect(len(states.steps))
         size = max(_BLOCK_ENTRIES // max(self.first.entries, 4 * self.feeder.network.size), 4)
-        for first in range(0, len(states.steps), size):
-            block, start = states.take(slice(first, first + size)), 0
+        for steps in in_slices(len(states.steps), size):
+            block, start = states.take(steps), 0
             for fits, same in groupby(self._fits(block)):
                 part = block.take(slice(start, start := start + len(list(same))))
                 alone = (self._one_of(part, k) for k in range(len(part.steps)))
@@ -160,9 +161,8 @@ class Lineariser:
         network = self.variants[states.variants[k]]
         ratio = network.taps.ratio.copy()
         ratio[network.taps.regulated] = states.ratio[k]
-        point = OperatingPoint(*(each[k].copy() for each in vars(states.point).values()))
         try:
-            feeder = at_state(self.feeder, network.with_taps(ratio), point)
+            feeder = at_state(self.feeder, network.with_taps(ratio), states.point.take(k))
             return self._alone(feeder, states.steps[k], states.storage[k])[0]
         except DssToolsError as error:
             return Run.failed(states.steps[k : k + 1], str(error), type(error).__name__)

@@ -11,7 +11,7 @@ from dsstools.errors import InputError, WarningText
 from dsstools.feeder.feeder import Feeder
 from dsstools.feeder.following import at_state, can_be_followed
 from dsstools.feeder.loading import run_script
-from dsstools.model.network import Network, OperatingPoint
+from dsstools.model.network import Network
 from dsstools.model.variants import Variant, latest
 from dsstools.opendss.live.capture import context_of, copy_live, memory_offsets
 from dsstools.opendss.live.follower import EngineState, Follower, can_follow
@@ -108,7 +108,7 @@ class _Loop:
             solved = solver.solve(point.power[None], state.ratio[None, solver.taps], point.voltage)
             if not solved.converged[0]:
                 return None
-            point = OperatingPoint(*(each[0] for each in vars(solved.point).values()))
+            point = solved.point.take(0)
         if network.ratings.device.size:
             network = copy(network)  # It keeps all that has been worked out for it.
             vars(network)["ratings"] = follower.ratings()

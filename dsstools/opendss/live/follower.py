@@ -35,7 +35,6 @@ _TOLERANCES = 30
 _LEAST_SLACK = 1e-6  # of the current of a node's devices
 _ROUND_OFF = 1e-12  # of Y·V's largest terms
 _LEAST_AMPS = 1e-8
-_ON_TARGET_PU = 1e-6
 _CONTROLS_OFF = -1
 _OF_PANELS = ("Irradiance", "Pmpp", "Temperature", "pf")
 
@@ -128,7 +127,7 @@ class Follower:
             turned = -regulators.forward_watts(voltage, currents) > regulators.turn_watts
             variant = replace(variant, is_turned=turned.tobytes())
         self._variant = variant
-        point = OperatingPoint(voltage, asked, self._regulating(present))
+        point = OperatingPoint(voltage, asked, self._network.pv_buses.within_limits(present))
         return EngineState(
             point,
             ratio,
@@ -229,17 +228,10 @@ class Follower:
         size = np.maximum(np.add.reduceat(np.abs(before) ** 2, first), 1e-300)
         return elements.emf[own] * (np.add.reduceat(now * before.conj(), first) / size)[source]
 
-    def _regulating(self, power: Complexes) -> Flags:
-        pv = self._network.pv_buses
-        var, margin = power[pv.device].imag, 1e-7 * (pv.highest_var - pv.lowest_var)
-        return (pv.lowest_var + margin < var) & (var < pv.highest_var - margin)
-
     def _is_steady(self, point: OperatingPoint, present: Complexes) -> bool:
         pv = self._network.pv_buses
-        if point.regulating.any():
-            error = np.abs(pv.monitors.read(point.voltage) - pv.target_pu)
-            if (error[point.regulating] > _ON_TARGET_PU).any():
-                return False
+        if point.regulating.any() and pv.off_target(point.voltage)[point.regulating].any():
+            return False
         inverters = (each for each in self._network.responses if isinstance(each, Inverters))
         return not any(off_curve(each, point, present).any() for each in inverters)
 

@@ -33,7 +33,7 @@ class DeviceList:
         for units in network.responses:
             if isinstance(units, Inverters):
                 on_curve[units.device] = True
-                own_vars[units.device] = ~units.volt_var.given & (units.vars_per_watt == 0)
+                own_vars[units.device] = ~units.sets_vars
         return cls(offsets, network.devices.names, point.power, on_curve, own_vars)
 
 
