@@ -110,7 +110,7 @@ def rank_sites(
     network, point = feeder.network, feeder.point
     if controls == "frozen":
         if hours is not None:
-            raise InputError("frozen inverters keep their power, so they cannot follow the hours")
+            raise InputError("held inverters keep their power, so they cannot follow the hours")
         network, point = freeze(network, point)
         feeder = replace(feeder, network=network, point=point)
     loadings, shaped = _loadings(feeder, load_scale, hours)
