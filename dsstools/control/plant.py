@@ -20,7 +20,7 @@ from dsstools.model.algebra import GROUND, Reals, diagonal
 from dsstools.model.controls import PVBuses
 from dsstools.model.network import freeze
 from dsstools.opendss.reading.ders import read_local_controls
-from dsstools.optimisation.sparse_form import Slopes
+from dsstools.optimisation.sparse_form import FactoredMatrix
 from dsstools.powerflow.scenarios import ScenarioSolver
 from dsstools.script import extend_script
 from dsstools.sensitivity import sites
@@ -74,7 +74,7 @@ class Plant:
         self.tap_positions = network.taps.position[self.taps]
         self.resources = self._resources()
 
-    def respond(self, x: Reals) -> tuple[Reals, Slopes]:
+    def respond(self, x: Reals) -> tuple[Reals, FactoredMatrix]:
         """What is watched at a setting, with the local controls off, and its slopes by it."""
         (p, q, _), solver, watched = self.resources.split(x), self._solver, self._watched
         units = still_there(sites.devices(solver.network, solver.point), self.der_names)
@@ -90,7 +90,7 @@ class Plant:
         linear = linearise(there, of="loss", wrt=("pset", "qset", "tap"), taps=windings)
         inputs = {k: own if k == "tap" else own.columns(units) for k, own in linear.inputs.items()}
         outputs = watched.outputs(linear.equations)
-        slopes = Slopes.of(replace(linear, outputs=outputs, inputs=inputs))
+        slopes = FactoredMatrix.of(replace(linear, outputs=outputs, inputs=inputs))
         per = diagonal(1 / np.r_[np.ones(len(watched.voltages)), np.tile(watched.rating_a, 2)])
         return watched.read_many(solved)[0], replace(slopes, c=per @ slopes.c, d=per @ slopes.d)
 

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from dsstools.model.algebra import Flags, Reals
-from dsstools.optimisation.sparse_form import Slopes
+from dsstools.optimisation.sparse_form import FactoredMatrix
 
 TOLERANCE = 1e-6
 """How far beyond a limit still counts as on it: in pu, or as a part of a line's rating."""
@@ -79,7 +79,7 @@ class Linear:
 
     at: Reals
     value: Reals
-    slope: Reals | Slopes  # by the entries of a setting
+    slope: Reals | FactoredMatrix  # by the entries of a setting
     vmin: float
     vmax: float
     currents: int = 0

@@ -7,7 +7,7 @@ import numpy as np
 
 from dsstools.control.problem import WORST_WEIGHT, Linear, Resources
 from dsstools.model.algebra import Flags, Indices, Reals
-from dsstools.optimisation.sparse_form import Slopes
+from dsstools.optimisation.sparse_form import FactoredMatrix
 
 _MOST_DENSE_ENTRIES = 30_000
 
@@ -73,7 +73,7 @@ class Program:
         slope = linear.slope[
             np.r_[quantity, quantity[quantity >= linear.voltages] + linear.currents]
         ]
-        if not (self.is_large and isinstance(slope, Slopes)):
+        if not (self.is_large and isinstance(slope, FactoredMatrix)):
             return np.asarray(slope) @ move, []
         j, b, c, d = slope.sparse_form(self.resources.size)
         z = cp.Variable(j.shape[0])

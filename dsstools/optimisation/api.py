@@ -13,7 +13,7 @@ from dsstools.interface.spellings import spellings
 from dsstools.limits import Watched, current_parts, require_band
 from dsstools.optimisation.bounds import input_table, output_table
 from dsstools.optimisation.result import LinearModel
-from dsstools.optimisation.sparse_form import Slopes
+from dsstools.optimisation.sparse_form import FactoredMatrix
 from dsstools.sensitivity.linearisation import Linearisation, Output
 from dsstools.sensitivity.request import linearise
 from dsstools.sensitivity.selection import Selection
@@ -92,7 +92,7 @@ def linear_model(
 
     width = (inputs["x_max"] - inputs["x_min"]).to_numpy()
     step = np.where((width > 0) & (width < np.inf), width, inputs["unit"].map(_USUAL_STEP))
-    slopes = Slopes.of(linear)
+    slopes = FactoredMatrix.of(linear)
     idle = inputs.index.isin(["pset", "qset"], "quantity") & (abs(slopes.b).sum(axis=0) == 0)
     inputs.loc[idle, "x_min"] = inputs.loc[idle, "x_max"] = inputs["x0"][idle]
     words = 'set by its own control, so it is fixed in the model. Pass controls="hold" to set it'

@@ -16,7 +16,7 @@ from dsstools.io.manifest import member, reading
 from dsstools.io.result import Folder, Result
 from dsstools.model.algebra import Reals
 from dsstools.model.factors import factorise
-from dsstools.optimisation.sparse_form import Slopes
+from dsstools.optimisation.sparse_form import FactoredMatrix
 
 _SPARSE = ("J", "B", "C", "D")
 _CSC_PARTS = ("data", "indices", "indptr", "shape")
@@ -75,7 +75,7 @@ class LinearModel(Result):
         io.require_memory(8 * len(self.outputs) * len(self.inputs))
         if not self.J.shape[0]:
             return self.D.toarray()
-        return np.asarray(Slopes(factorise(self.J), self.B, self.C, self.D))
+        return np.asarray(FactoredMatrix(factorise(self.J), self.B, self.C, self.D))
 
     def rows(self, output: str) -> slice:
         """Where an output lies in y.

@@ -32,7 +32,7 @@ class SparseForm(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Slopes:
+class FactoredMatrix:
     """C·J⁻¹·B + D for all of a linearisation's outputs and inputs, not yet multiplied out."""
 
     factors: Factors
@@ -41,7 +41,7 @@ class Slopes:
     d: sparse.csr_array
 
     @classmethod
-    def of(cls, linear: Linearisation) -> "Slopes":
+    def of(cls, linear: Linearisation) -> "FactoredMatrix":
         """The outputs one below another, and the inputs side by side."""
         outputs, inputs = linear.outputs.values(), linear.inputs.values()
         direct = [
@@ -56,7 +56,7 @@ class Slopes:
         c = sparse.vstack([output.c for output in outputs], "csr")
         return cls(linear.factors, b, c, sparse.block_array(direct, format="csr"))
 
-    def __getitem__(self, rows: Indices | slice) -> "Slopes":
+    def __getitem__(self, rows: Indices | slice) -> "FactoredMatrix":
         return replace(self, c=self.c[rows], d=self.d[rows])
 
     def __matmul__(self, x: Reals) -> Reals:

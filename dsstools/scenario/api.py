@@ -24,7 +24,7 @@ from dsstools.powerflow.new_point import check_options, held_control_warnings
 from dsstools.scenario.changes import ScenarioChanges
 from dsstools.scenario.files import output_layouts, write_parts
 from dsstools.scenario.result import Scenarios
-from dsstools.scenario.study import Answers, Study
+from dsstools.scenario.study import Answers, ScenarioStudy
 from dsstools.sensitivity.linearisation import matrix_name
 from dsstools.sensitivity.selection import Selection
 
@@ -122,7 +122,7 @@ def scenarios(
     changes = ScenarioChanges.named(feeder, given)
     inject, observe = (None if names is None else as_list(names) for names in (inject, observe))
     chosen = listed(of), listed(wrt), inject, observe, units, controls
-    study = Study(feeder, changes, regulators, float(tolerance), *chosen)
+    study = ScenarioStudy(feeder, changes, regulators, float(tolerance), *chosen)
     manifest, axes = _manifest(study, given), _axes(study)
     count, numbers = len(changes.labels), study.quantities.numbers
     if path is None:
@@ -155,7 +155,7 @@ def scenarios(
     return replace(Scenarios.read(path), _study=study, _checksum=changes.checksum)
 
 
-def _gathered(study: Study, jobs: int | None, scheduler: Any, progress: Progress) -> Answers:
+def _gathered(study: ScenarioStudy, jobs: int | None, scheduler: Any, progress: Progress) -> Answers:
     if (jobs or 1) == 1 and scheduler is None:
         return study.answer(progress=progress)
     whole = study.blank(len(study.changes.labels))
@@ -165,7 +165,7 @@ def _gathered(study: Study, jobs: int | None, scheduler: Any, progress: Progress
 
 
 def _in_blocks(
-    study: Study, jobs: int | None, scheduler: Any, progress: Progress
+    study: ScenarioStudy, jobs: int | None, scheduler: Any, progress: Progress
 ) -> Iterator[tuple[slice, Answers]]:
     """The answers in order, from this process or from workers."""
     count, is_local = len(study.changes.labels), (jobs or 1) == 1 and scheduler is None
@@ -192,17 +192,17 @@ def _in_blocks(
                 progress(rows.stop, count)
 
 
-def _answer(task: tuple[Study, slice]) -> Answers:
+def _answer(task: tuple[ScenarioStudy, slice]) -> Answers:
     return task[0].answer(task[1])
 
 
-def _axes(study: Study) -> dict[str, pd.Index]:
+def _axes(study: ScenarioStudy) -> dict[str, pd.Index]:
     linear = study.quantities.linear
     outputs = {of: output.sites.pandas for of, output in linear.outputs.items()}
     return outputs | {f"d{wrt}": cause.sites.pandas for wrt, cause in linear.inputs.items()}
 
 
-def _manifest(study: Study, given: Mapping[str, Any]) -> dict[str, Any]:
+def _manifest(study: ScenarioStudy, given: Mapping[str, Any]) -> dict[str, Any]:
     linear, provenance = study.quantities.linear, study.feeder.provenance()
     files = [table for table in given.values() if isinstance(table, str | os.PathLike)]
     return {
@@ -222,7 +222,7 @@ def _manifest(study: Study, given: Mapping[str, Any]) -> dict[str, Any]:
     }
 
 
-def _result(study: Study, answers: Answers, manifest: dict[str, Any]) -> Scenarios:
+def _result(study: ScenarioStudy, answers: Answers, manifest: dict[str, Any]) -> Scenarios:
     """The result, as yet without its outputs and matrices."""
     labels, names = study.changes.labels, study.feeder.network.taps.labels[study.solver.taps]
     taps = pd.DataFrame(answers.positions, labels, pd.Index(names, dtype=str, name="tap"))
@@ -231,7 +231,7 @@ def _result(study: Study, answers: Answers, manifest: dict[str, Any]) -> Scenari
     return Scenarios(converged, taps, manifest | {"warnings": warnings}, _axes(study), {})
 
 
-def _warnings(study: Study, answers: Answers) -> Iterator[WarningText]:
+def _warnings(study: ScenarioStudy, answers: Answers) -> Iterator[WarningText]:
     feeder, solver, labels = study.feeder, study.solver, study.changes.labels
     if failed := len(labels) - int(answers.converged.sum()):
         words = f"no solution, so the results are NaN ({failed} of {len(labels)} scenarios)"

@@ -17,7 +17,7 @@ from dsstools.interface.choices import Format
 from dsstools.io.result import Folder, Result
 from dsstools.model.algebra import Reals
 from dsstools.scenario.files import SavedParts, write_parts
-from dsstools.scenario.study import Study
+from dsstools.scenario.study import ScenarioStudy
 from dsstools.sensitivity.linearisation import matrix_name
 from dsstools.sensitivity.selection import Selection
 
@@ -49,7 +49,7 @@ class Scenarios(Result, Mapping[str, Any]):
     manifest: dict[str, Any]
     _axes: Mapping[str, pd.Index]  # the labels of each output, and of each input after `d`
     _parts: Mapping[str, Reals]
-    _study: Study | None = None
+    _study: ScenarioStudy | None = None
     _checksum: list[float] | None = None
 
     __eq__, __hash__ = object.__eq__, object.__hash__  # Mapping would compare whole tables
@@ -213,7 +213,7 @@ class Scenarios(Result, Mapping[str, Any]):
             raise InputError(f"several scenarios are labelled {scenario!r}")
         return int(row)
 
-    def _unchanged_study(self) -> Study:
+    def _unchanged_study(self) -> ScenarioStudy:
         if self._study is None:
             raise InputError("saved scenarios hold their results, not their feeder: run them again")
         if self._study.changes.checksum != self._checksum:

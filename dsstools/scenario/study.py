@@ -39,7 +39,7 @@ class Answers(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Study:
+class ScenarioStudy:
     """A feeder, its changes, and the options of `scenarios`."""
 
     feeder: Feeder
