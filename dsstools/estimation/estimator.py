@@ -1,12 +1,11 @@
 """`estimate`, with or without a list of lines."""
 
-from numbers import Integral
 from typing import overload
 
 from dsstools.errors import InputError, listing
 from dsstools.estimation.model_free.api import estimate_model_free
 from dsstools.estimation.model_free.result import ModelFreeEstimate
-from dsstools.estimation.radial import Estimator
+from dsstools.estimation.radial import Estimator, require_window
 from dsstools.estimation.result import Estimate
 from dsstools.interface.choices import DateOrder, FlowModel
 from dsstools.io.sheet import Table
@@ -83,8 +82,7 @@ def estimate(
         given = {"base_kv": base_kv, "model": model != "branchflow", "discount": discount != 1}
         if needless := [name for name, value in given.items() if value]:
             raise InputError(f"{listing(needless)} can be used only with a list of lines")
-        if window is not None and not (isinstance(window, Integral | int) and window >= 1):
-            raise InputError(f"the window must be a whole number of readings, not {window}")
+        require_window(window)
         return estimate_model_free(readings, source, window, date_order)
     if source is None or base_kv is None:
         raise InputError(

@@ -58,8 +58,7 @@ class Estimator:
             raise InputError(f"the base must be a line-to-line voltage in kV, not {base_kv}")
         if not 0 < discount <= 1:
             raise InputError(f"the discount must be above 0 and at most 1, not {discount}")
-        if window is not None and not (isinstance(window, Integral | int) and window >= 1):
-            raise InputError(f"the window must be a whole number of readings, not {window}")
+        require_window(window)
         self._base_kv, self._model, self._discount = float(base_kv), model, float(discount)
         self._lossless = model == "lindistflow"
         self._inputs = _files(lines)
@@ -272,6 +271,12 @@ class Estimator:
             "plausible": ranking.plausible[order],
         }
         return pd.DataFrame(columns, pd.Index(np.arange(1, len(order) + 1), name="rank"))
+
+
+def require_window(window: int | None) -> None:
+    """Refuse a window that is no number of readings."""
+    if window is not None and not (isinstance(window, Integral | int) and window >= 1):
+        raise InputError(f"the window must be a whole number of readings, not {window}")
 
 
 def _files(*tables: Table) -> tuple[Path, ...]:

@@ -51,8 +51,7 @@ def require_space(
     """Raise `InputError` unless the matrices can be computed in blocks and saved to a folder."""
     matrix_files(format, layouts)
     folder = Path(path).absolute()
-    existing = next(place for place in (folder, *folder.parents) if place.exists())
-    needed, free = estimated_size(format, layouts) + more_bytes, shutil.disk_usage(existing).free
+    needed, free = estimated_size(format, layouts) + more_bytes, free_space(folder)
     if needed > free:
         smaller = human_size(estimated_size("parquet", layouts) + more_bytes)
         other = f", or use --format parquet ({smaller})" if format == "csv" else ""
@@ -70,6 +69,12 @@ def require_memory(nbytes: int, advice: str = _OR_EXPORT) -> None:
             f"The result needs about {human_size(nbytes)} of memory, and {human_size(free)} is "
             f"available.\n{advice}."
         )
+
+
+def free_space(folder: Path) -> int:
+    """The bytes that are free on the disk of a folder, which need not exist yet."""
+    existing = next(place for place in (folder, *folder.parents) if place.exists())
+    return shutil.disk_usage(existing).free
 
 
 def available_memory() -> int:

@@ -7,6 +7,7 @@ from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from itertools import chain, repeat
 from os import PathLike, fspath
+from os.path import isfile
 from pathlib import Path
 from typing import Any
 
@@ -75,6 +76,12 @@ def _parse(folder: Path) -> dict[str, Any]:
         case {"format_version": int(), "versions": {"dsstools": str()}, "files": list()}:
             return manifest
     raise ValueError("it is not a manifest that dsstools wrote")
+
+
+def holds_only_a_result(name: str) -> bool:
+    """Whether a name is that of a result's folder. One that has scripts too is a feeder's."""
+    is_result = isfile(Path(name) / MANIFEST)  # noqa: PTH113 (never raises)
+    return is_result and not any(path.suffix.lower() == ".dss" for path in Path(name).iterdir())
 
 
 def listed_files(folder: Path) -> set[str]:

@@ -1,8 +1,10 @@
 """Values on the feeder's map."""
 
-from typing import Any
+from collections.abc import Callable
+from typing import Any, TypeVar
 
 import numpy as np
+import pandas as pd
 from matplotlib import colormaps
 from matplotlib.cm import ScalarMappable
 from matplotlib.colors import ListedColormap, LogNorm, Normalize
@@ -17,6 +19,8 @@ from dsstools.model.algebra import GROUND, Indices, Reals
 from dsstools.report import canvas, scale, style
 from dsstools.report.matrix import choose_voltages, short_name
 from dsstools.report.positions import place_buses
+
+_Drawn = TypeVar("_Drawn")
 
 _NO_ROOM: dict[str, Any] = {
     "marker": "x",
@@ -95,10 +99,7 @@ def hosting(feeder: Feeder, result: Hosting | None = None, **options: Any) -> Fi
         >>> figure.get_label()
         'ieee13: hosting capacity for generation'
     """
-    if result is None:
-        result = hosting_capacity(feeder, **options)
-    elif options:
-        raise InputError(f"give a result, or {listing(options)} to compute one with, but not both")
+    result = given_or_computed(feeder, result, Hosting, hosting_capacity, options)
     tree = grow_tree(feeder)
     placed = place_buses(feeder.network, tree)
     buses, capacity_kw = _by_bus(feeder, result)
@@ -140,6 +141,29 @@ def hosting(feeder: Feeder, result: Hosting | None = None, **options: Any) -> Fi
     return figure
 
 
+def given_or_computed(
+    feeder: Feeder, result: Any, kind: type[_Drawn], study: Callable, options: dict[str, Any]
+) -> _Drawn:
+    """The result to draw: the one that was given, or else what the study gives."""
+    if result is not None and options:
+        raise InputError(f"give a result, or {listing(options)} to compute one with, but not both")
+    if not isinstance(found := study(feeder, **options) if result is None else result, kind):
+        raise InputError(f"expected a result of {study.__name__}, not a {type(found).__name__}")
+    return found
+
+
+def buses_of(feeder: Feeder, labels: pd.Index) -> Indices:
+    """The bus of each of a result's buses or nodes."""
+    names = feeder.network.buses.names
+    bus_of = {names[bus]: bus for bus in feeder.network.nodes.bus}
+    buses = np.array([bus_of.get(label.partition(".")[0], -1) for label in labels], int)
+    if len(unknown := labels[buses < 0]):
+        raise InputError(
+            f"the result is of another feeder: {feeder.name} has no {listing(unknown)}"
+        )
+    return buses
+
+
 def _limiting_bus(feeder: Feeder, result: Hosting) -> Indices:
     """Where the node or element is that binds most often, if it binds at more than one place."""
     network, elements = feeder.network, result.table["element"]
@@ -154,15 +178,8 @@ def _limiting_bus(feeder: Feeder, result: Hosting) -> Indices:
 
 def _by_bus(feeder: Feeder, result: Hosting) -> tuple[Indices, Reals]:
     """The buses that have a capacity, and the least at each."""
-    nodes, names = feeder.network.nodes, feeder.network.buses.names
-    bus_of = {names[bus]: bus for bus in nodes.bus}
     capacity_kw = result.table["capacity_kw"].dropna()
-    buses = [bus_of.get(label.partition(".")[0], -1) for label in capacity_kw.index]
-    if unknown := list(capacity_kw.index[np.less(buses, 0)]):
-        raise InputError(
-            f"the result is of another feeder: {feeder.name} has no {listing(unknown)}"
-        )
-    least = capacity_kw.groupby(np.array(buses, int)).min()
+    least = capacity_kw.groupby(buses_of(feeder, capacity_kw.index)).min()
     return least.index.to_numpy(), least.to_numpy()
 
 

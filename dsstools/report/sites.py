@@ -7,10 +7,10 @@ from matplotlib.cm import ScalarMappable
 from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 
-from dsstools.errors import InputError, listing
 from dsstools.feeder.feeder import Feeder
 from dsstools.feeder.tree import grow_tree
 from dsstools.report import canvas, scale, style
+from dsstools.report.maps import buses_of, given_or_computed
 from dsstools.report.matrix import short_name
 from dsstools.report.positions import place_buses
 from dsstools.siting.api import SiteRanking, rank_sites
@@ -41,20 +41,10 @@ def sites(feeder: Feeder, result: SiteRanking | None = None, **options: Any) -> 
         >>> dsstools.plot.sites(dsstools.load("ieee13"), kvar=300).get_label()
         'ieee13: where to put 300 kvar'
     """
-    if result is None:
-        result = rank_sites(feeder, **options)
-    elif not isinstance(result, SiteRanking):
-        raise InputError(f"expected a result of rank_sites, not a {type(result).__name__}")
-    elif options:
-        raise InputError(f"give a result, or {listing(options)} to compute one with, but not both")
-    terms, tree, names = result.manifest, grow_tree(feeder), feeder.network.buses.names
-    placed, bus_of = place_buses(feeder.network, tree), {names[bus]: bus for bus in tree.order}
-    every = np.array([bus_of.get(label.partition(".")[0], -1) for label in result.table.index])
-    if len(unknown := result.table.index[every < 0]):
-        raise InputError(
-            f"the result is of another feeder: {feeder.name} has no {listing(unknown)}"
-        )
-    table = result.table.assign(at=every)
+    result = given_or_computed(feeder, result, SiteRanking, rank_sites, options)
+    terms, tree = result.manifest, grow_tree(feeder)
+    placed = place_buses(feeder.network, tree)
+    table = result.table.assign(at=buses_of(feeder, result.table.index))
     shown = table.drop_duplicates("at")[::-1]  # the best on top
     solved = shown.dropna(subset="improvement")
     figure, panels = canvas.new_panels(placed, 1)

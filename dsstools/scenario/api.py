@@ -155,7 +155,9 @@ def scenarios(
     return replace(Scenarios.read(path), _study=study, _checksum=changes.checksum)
 
 
-def _gathered(study: ScenarioStudy, jobs: int | None, scheduler: Any, progress: Progress) -> Answers:
+def _gathered(
+    study: ScenarioStudy, jobs: int | None, scheduler: Any, progress: Progress
+) -> Answers:
     if (jobs or 1) == 1 and scheduler is None:
         return study.answer(progress=progress)
     whole = study.blank(len(study.changes.labels))

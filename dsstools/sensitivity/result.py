@@ -19,7 +19,6 @@ from dsstools.sensitivity.linearisation import Linearisation, matrix_name
 from dsstools.sensitivity.whatif import (
     named_changes,
     negative_magnitudes,
-    reach_of,
     taps_out_of_range,
 )
 
@@ -245,7 +244,7 @@ def _operating_point(linear: Linearisation) -> pd.DataFrame:
 def _tap_ranges(linear: Linearisation) -> dict[str, dict[str, float]]:
     """The position and the reach, in steps, of each tap that is a row or a column."""
     taps = linear.feeder.network.taps
-    position, reach = taps.position.tolist(), reach_of(taps).tolist()
+    position, reach = taps.position.tolist(), taps.reach.tolist()
     shown = (k for name, side in linear.sides if name == "tap" for k in side.sites.index)
     return {taps.labels[k]: {"position": position[k], "reach": reach[k]} for k in shown}
 

@@ -7,8 +7,6 @@ import pandas as pd
 
 from dsstools.errors import InputError, WarningText, about
 from dsstools.feeder.names import as_number
-from dsstools.model.algebra import Reals
-from dsstools.model.elements import Taps
 
 _MAGNITUDES = ("vm", "vll", "vln", "vuf", "im", "loss")
 _ROUND_OFF = 1e-6
@@ -39,11 +37,6 @@ def negative_magnitudes(table: pd.DataFrame) -> list[WarningText]:
     below = is_magnitude & (table["after"] < -_ROUND_OFF) & (table["before"] >= 0)
     words = "predicted below zero, which cannot be: the change is too large for a slope"
     return about([f"{of} at {label}" for of, label in table.index[below]], "negative", words)
-
-
-def reach_of(taps: Taps) -> Reals:
-    """How many steps each tap can go from the middle of its range."""
-    return np.round((taps.highest - taps.lowest) / (2 * taps.step), 9)
 
 
 def taps_out_of_range(after: Mapping[str, float], reach: Mapping[str, float]) -> list[WarningText]:

@@ -1,7 +1,6 @@
 """Sensitivities at each step of a circuit's load shapes."""
 
 import os
-import shutil
 from collections.abc import Generator
 from contextlib import closing
 from dataclasses import asdict, replace
@@ -15,7 +14,7 @@ from dsstools.feeder.clock import clock_warnings, plan_clock
 from dsstools.feeder.feeder import Feeder
 from dsstools.feeder.loading import script_of
 from dsstools.interface.choices import Mode
-from dsstools.io.capacity import available_memory
+from dsstools.io.capacity import available_memory, free_space
 from dsstools.opendss.live.capture import memory_offsets
 from dsstools.opendss.reading.shapes import read_shapes
 from dsstools.opendss.session import Session
@@ -162,8 +161,7 @@ def _at_start(feeder: Feeder, options: dict[str, Any]) -> Linearisation:
 
 
 def _require_space(folder: Path, entries: int, steps: int) -> None:
-    existing = next(place for place in (folder, *folder.parents) if place.exists())
-    size, free = _DISK_BYTES_PER_ENTRY * entries * (steps + 10), shutil.disk_usage(existing).free
+    size, free = _DISK_BYTES_PER_ENTRY * entries * (steps + 10), free_space(folder)
     if size > free:
         raise InputError(
             f"{steps:,} steps of {entries:,} coefficients make about {io.human_size(size)}, and "

@@ -10,6 +10,7 @@ from dsstools.errors import InputError
 from dsstools.feeder.catalog import UnavailableError, locate
 from dsstools.feeder.feeder import Feeder
 from dsstools.feeder.loading import load
+from dsstools.io.manifest import holds_only_a_result
 from dsstools.sensitivity.result import Sensitivities
 
 
@@ -20,7 +21,7 @@ def load_with_saved(
 
     They are loaded with the options that they were made with, unless `loading` has others.
     """
-    if feeder is None and not _holds_only_a_result(name):
+    if feeder is None and not holds_only_a_result(name):
         return load(name, **loading), None
     if (kind := io.read_manifest(name).get("kind")) != Sensitivities.KIND:
         raise InputError(f"{name} holds a result of the kind {kind!r}, and not sensitivities")
@@ -33,12 +34,6 @@ def load_with_saved(
         "hold_unsupported": loading["hold_unsupported"] or before["hold_unsupported"],
     }
     return load(feeder or _find(saved.manifest["feeder"], Path(name)), **options), saved
-
-
-def _holds_only_a_result(name: str) -> bool:
-    """A folder that has scripts too is a feeder's."""
-    is_result = os.path.isfile(Path(name) / "manifest.json")  # noqa: PTH113 (never raises)
-    return is_result and not any(path.suffix.lower() == ".dss" for path in Path(name).iterdir())
 
 
 def _find(feeder: str, folder: Path) -> str:

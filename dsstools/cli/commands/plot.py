@@ -57,10 +57,11 @@ def plot(
 
     Example: dsstools plot map ieee123 --inject 83.1 --out map.png
     """
+    from dsstools.io.manifest import holds_only_a_result
     from dsstools.report import plot as pictures
     from dsstools.report.files import PICTURES, checked_path, save_figure
 
-    if alone := kind == "hosting" and result is None and _is_result(Path(feeder)):
+    if alone := kind == "hosting" and result is None and holds_only_a_result(feeder):
         result = Path(feeder)
     options: dict[str, Any] = {
         "of": of,
@@ -92,11 +93,6 @@ def plot(
         print_json({"out": out, "picture": kind, "title": figure.get_label()})
     else:
         print(f"{figure.get_label()}\nSaved as {out}")
-
-
-def _is_result(path: Path) -> bool:
-    """Whether a folder holds a result, and no script that it could stand for."""
-    return (path / "manifest.json").is_file() and not any(path.glob("*.[dD][sS][sS]"))
 
 
 def _feeder_of(result: "dsstools.Hosting", loading: o.Loading) -> "dsstools.Feeder":

@@ -3,12 +3,11 @@
 from dataclasses import replace
 
 import numpy as np
-from scipy import sparse
 from scipy.sparse.linalg import lsqr
 
 from dsstools.errors import NoSolutionError
 from dsstools.feeder.feeder import Feeder
-from dsstools.model.algebra import Complexes, Reals, diagonal
+from dsstools.model.algebra import Complexes, Reals, diagonal, padded
 from dsstools.model.equations import Equations
 from dsstools.model.newton import solve
 
@@ -31,8 +30,8 @@ def with_controls(
         power.real[own[curtailed]] = asked.real[curtailed]
         gap = units.power(reading, power[own]) - point.power[own]
         off_curve[own] = gap * (np.abs(gap) < 3 * error_va[own])
-        taller = sparse.eye_array(len(network.devices.branches.device), units.shares.shape[0])
-        responses.append(replace(units, shares=sparse.csr_array(taller @ units.shares)))
+        shares = padded(units.shares, rows=len(network.devices.branches.device))
+        responses.append(replace(units, shares=shares))
     if off_curve.any():
         others = np.pad(error_va, (0, len(power) - len(error_va)))
         others[np.concatenate([units.device for units in responses])] = 0

@@ -10,7 +10,7 @@ from dsstools.estimation.screening import GROUPS, POWERS, Screening, rms
 from dsstools.estimation.state.meters import Terms
 from dsstools.estimation.state.solver import StateFit
 from dsstools.feeder.feeder import Feeder
-from dsstools.model.algebra import GROUND, Flags, Reals, selector
+from dsstools.model.algebra import GROUND, Flags, Reals, between
 from dsstools.sensitivity.sites import phases_to_neutral
 
 LIMIT = 5.0  # standard errors
@@ -33,7 +33,7 @@ class OtherPhases:
         network, nodes = feeder.network, feeder.network.nodes
         ends = phases_to_neutral(network, feeder.point).nodes
         ends = ends[nodes.number[ends[:, 0]] <= 3]
-        self._across = selector(ends[:, 0], network.size) - selector(ends[:, 1], network.size)
+        self._across = between(ends[:, 0], ends[:, 1], network.size)
         self._base_v = nodes.base_v[ends[:, 0]]
         by_bus = np.full((len(network.buses.names), 3), GROUND)
         by_bus[nodes.bus[ends[:, 0]], nodes.number[ends[:, 0]] - 1] = np.arange(len(ends))
