@@ -115,6 +115,9 @@ def current_parts(equations: Equations, sites: Sites) -> dict[str, Output]:
 
 def require_band(vmin: float, vmax: float) -> None:
     """Refuse limits that are no band of per-unit voltages."""
+    for option, limit in (("vmin", vmin), ("vmax", vmax)):
+        if np.ndim(limit) or np.asarray(limit).dtype.kind not in "biuf":
+            raise InputError(f"{option} must be a number in pu, not {limit!r}")
     if not vmin < vmax:
         raise InputError(f"vmin must be below vmax, but they are {vmin:g} and {vmax:g}")
     if not (0 <= vmin < 2 and vmax <= 10):

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import dsstools
-from dsstools.limits import Watched
+from dsstools.limits import Watched, require_band
 from dsstools.powerflow.scenarios import ScenarioSolver
 from tests.circuits import feeder_of, line_with
 
@@ -50,3 +50,9 @@ def test_a_neutral_that_stands_high_is_still_a_neutral():
     assert 0.25 < vm["end.4"] < 0.4
     assert list(watched.voltages) == ["end.1", "end.2", "end.3"]
     assert watched.read(feeder.equations)[0] == pytest.approx(vm["end.1"] - vm["end.4"], abs=1e-3)
+
+
+@pytest.mark.parametrize("limit", ["0.95", None, [0.9, 0.95], 1j])
+def test_a_limit_that_is_no_number_is_refused_by_name(limit):
+    with pytest.raises(dsstools.InputError, match="vmin must be a number"):
+        require_band(limit, 1.05)

@@ -26,4 +26,4 @@ FlowModel = Literal["branchflow", "lindistflow"]
 DateOrder = Literal["dmy", "mdy"] | None
 MeterFault = Literal["dead", "stuck", "scaled", "reversed"]
 
-Picture = Literal["heatmap", "map", "profile", "tangent", "hosting"]
+Picture = Literal["heatmap", "map", "profile", "tangent", "hosting", "envelopes"]

@@ -52,6 +52,13 @@ def test_the_command_draws_what_was_asked(cli, tmp_path):
     assert out.read_bytes().startswith(b"\x89PNG")
 
 
+def test_the_command_draws_saved_envelopes(cli, tmp_path):
+    saved, out = Path(__file__).parents[1] / "saved/v2/envelopes", tmp_path / "a.png"
+    assert "operating envelopes" in cli("plot", "envelopes", saved, "-o", out).out
+    assert out.read_bytes().startswith(b"\x89PNG")
+    assert "Name the folder" in cli("plot", "envelopes", "ieee13", "-o", out).err
+
+
 def test_an_option_of_another_picture_is_refused(cli, tmp_path):
     run = cli("plot", "heatmap", "ieee13", "--span", 5, "-o", tmp_path / "a.png")
     assert (run.status, "does not take --span" in run.err) == (2, True)

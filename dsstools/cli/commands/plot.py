@@ -15,6 +15,7 @@ _USUAL = ("of", "wrt", "inject", "observe", "taps", "units", "controls", "regula
 _TAKEN = {
     "tangent": (*_USUAL, "span", "points"),
     "hosting": ("inject", "controls", "regulators", "add", "result", "vmin", "vmax"),
+    "envelopes": (),
 }
 
 
@@ -49,11 +50,11 @@ def plot(
     json: o.Json = False,
     loading: o.Loading,
 ) -> None:
-    """Draw a feeder's sensitivities, or its hosting capacity.
+    """Draw a feeder's sensitivities, its hosting capacity, or saved envelopes.
 
     A heatmap shows a matrix. A map, a profile against distance, and a tangent on OpenDSS's curve
     show one column: the most sensitive of those that --inject or --taps names. For hosting, FEEDER
-    may be the folder of a saved result.
+    may be the folder of a saved result, and for envelopes it must be.
 
     Example: dsstools plot map ieee123 --inject 83.1 --out map.png
     """
@@ -86,8 +87,12 @@ def plot(
     draw = pictures.feeder_map if kind == "map" else getattr(pictures, kind)
     if result:
         given["result"] = dsstools.Hosting.read(result)
-    loaded = _feeder_of(given["result"], loading) if alone else dsstools.load(feeder, **loading)
-    figure = draw(loaded, **given)
+    if kind == "envelopes":
+        figure = pictures.envelopes(dsstools.Envelopes.read(feeder))
+    elif alone:
+        figure = draw(_feeder_of(given["result"], loading), **given)
+    else:
+        figure = draw(dsstools.load(feeder, **loading), **given)
     save_figure(figure, out)
     if json:
         print_json({"out": out, "picture": kind, "title": figure.get_label()})
