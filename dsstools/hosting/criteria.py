@@ -30,7 +30,7 @@ class Bounds:
     high: Reals
 
     @cached_property
-    def room(self) -> Reals:
+    def headroom(self) -> Reals:
         """How far each row can move before it could leave its range."""
         size = magnitude(self.value)
         return np.minimum(self.high - size, size - self.low)
@@ -50,12 +50,12 @@ class Bounds:
         if sideways is None:
             rates = along / (self.high - start).clip(1e-30)
             return np.maximum(rates, along / (self.low - start).clip(None, -1e-30), out=rates)
-        room = (self.high**2 - start**2).clip(1e-30)
-        rates, part = along * (self.high / room), sideways * room**-0.5
+        headroom = (self.high**2 - start**2).clip(1e-30)
+        rates, part = along * (self.high / headroom), sideways * headroom**-0.5
         rates *= rates
         rates += np.square(part, out=part)
         np.sqrt(rates, out=rates)
-        rates += np.multiply(along, start / room, out=part)
+        rates += np.multiply(along, start / headroom, out=part)
         return rates
 
     def rates_from(self, start: NDArray, change: NDArray) -> Reals:
@@ -95,7 +95,7 @@ class Criterion:
         low = np.minimum(self.low, np.where(under, size - self.allowance, np.inf))
         return Bounds(value, low, np.maximum(self.high, np.where(over, size + self.allowance, 0)))
 
-    def room(self, loading: Indices | int, edge: Indices) -> Reals:
+    def headroom(self, loading: Indices | int, edge: Indices) -> Reals:
         """How far some rows start inside a limit. It is 0 or less if that is already broken."""
         size = magnitude(self.start[loading, edge // 2]) * (not self.is_change)
         return np.where(edge % 2, self.high - size, size - self.low)

@@ -29,7 +29,7 @@ def screen(study: HostingStudy, loading: int) -> NDArray:
     bounds = [criterion.bounds(loading) for criterion in study.criteria]
     sizes = [magnitude(each.value) for each in bounds]
     broken = [
-        (criterion.room(loading, np.arange(2 * len(size))) <= 0)
+        (criterion.headroom(loading, np.arange(2 * len(size))) <= 0)
         for criterion, size in zip(study.criteria, sizes, strict=True)
     ]
     rows_broken = [np.flatnonzero(edges[::2] | edges[1::2]) for edges in broken]

@@ -124,7 +124,7 @@ class _Bracket:
         `tangent_kw` is the screen's answer, which the first solve can be combined with.
         """
         kw, run, rates = self.kw, self.kw - self.inside, np.zeros(value.shape)
-        near = np.nonzero(np.abs(value - bounds.value) > bounds.room / (2 * _MOST_GROWTH))
+        near = np.nonzero(np.abs(value - bounds.value) > bounds.headroom / (2 * _MOST_GROWTH))
         some, now, before = bounds.take(near[1]), value[near], self.at_inside[near]
         held = converged & (np.bincount(near[0], ~some.inside(now), len(kw)) == 0)
         rates[near] = some.rates_from(np.where(held[near[0]], now, before), now - before)

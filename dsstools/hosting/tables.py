@@ -35,7 +35,7 @@ def capacity_table(
         "capacity_kw": least["kw"].mask(capped, study.max_kw),
         "limit": least["limit"].mask(capped, "max_kw"),
         "element": least["element"],
-        "already_broken": least["room"] <= 0,
+        "already_broken": least["headroom"] <= 0,
         "screen_kw": screen_kw,
     }
     if loading:
@@ -54,7 +54,7 @@ def table_warnings(study: HostingStudy, least: pd.DataFrame) -> Iterator[Warning
             f"limits are already broken at {listing(broken, 4)}: such a limit binds once it "
             f"gets {ALLOWANCE_PU} pu or {100 * ALLOWANCE_OF_RATING:g} % of a rating worse",
         )
-    near = least[least["room"] < least["criterion"].map(_NEAR).astype(float)]
+    near = least[least["headroom"] < least["criterion"].map(_NEAR).astype(float)]
     if len(near) > max(len(least) / 2, 1):
         yield WarningText("limit-nearly-met", _nearly_met(study, near, len(least)))
     if len(lost := least.index[least["kw"].isna()]):
@@ -66,11 +66,13 @@ def table_warnings(study: HostingStudy, least: pd.DataFrame) -> Iterator[Warning
 
 def _nearly_met(study: HostingStudy, near: pd.DataFrame, count: int) -> str:
     (limit, element), own = max(near.groupby(["limit", "element"]), key=lambda each: len(each[1]))
-    room = own["room"].min()
-    if room <= 0:
+    headroom = own["headroom"].min()
+    if headroom <= 0:
         state = "is already broken"
     else:
-        gap = f"{100 * room:.1f} % of its rating" if limit == "thermal" else f"{room:.5f} pu"
+        gap = (
+            f"{100 * headroom:.1f} % of its rating" if limit == "thermal" else f"{headroom:.5f} pu"
+        )
         state = f"starts only {gap} away"
     words = f"the {limit} limit at {element} {state}, and sets {len(own):,} of {count:,} capacities"
     if len(near) > len(own):
@@ -93,7 +95,7 @@ def _least(study: HostingStudy, criterion: Criterion, answers: NDArray) -> pd.Da
         "kw": kw,
         "limit": limit,
         "element": np.where(met, criterion.gauge.labels[edge // 2], "-"),
-        "room": np.where(met, criterion.room(loading, edge), np.nan),
+        "headroom": np.where(met, criterion.headroom(loading, edge), np.nan),
         "loading": loading,
         "label": np.where(np.isfinite(kw), study.loadings.labels[loading], np.nan),
         "criterion": criterion.name,

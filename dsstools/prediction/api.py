@@ -122,10 +122,10 @@ def _within_range(prepare: Callable[[Asked], Changes], asked: Asked, changes: Ch
     while ideal := changes.linear.ideal:
         steps = changes.move[-len(ideal) :]
         ends = np.where(steps > 0, taps.highest[ideal.tap], taps.lowest[ideal.tap])
-        room = (ends - ideal.start) / ideal.step
-        if (steps / room)[k := np.argmax(steps / room)] <= 1:
+        steps_left = (ends - ideal.start) / ideal.step
+        if (steps / steps_left)[k := np.argmax(steps / steps_left)] <= 1:
             break
-        asked = asked | {"tap": asked.get("tap", {}) | {taps.labels[ideal.tap[k]]: room[k]}}
+        asked = asked | {"tap": asked.get("tap", {}) | {taps.labels[ideal.tap[k]]: steps_left[k]}}
         changes = prepare(asked)
     return changes
 

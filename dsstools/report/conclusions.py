@@ -30,7 +30,7 @@ class Conclusion(NamedTuple):
 class Condition:
     """How the feeder stands against its limits."""
 
-    voltages: pd.DataFrame  # `vm_pu` and its `room` inside the limits, the least first
+    voltages: pd.DataFrame  # `vm_pu` and its `headroom` inside the limits, the least first
     loading: pd.DataFrame  # each element's `amps`, `rating_a` and `part` of it, the most first
     vmin: float
     vmax: float
@@ -40,38 +40,38 @@ class Condition:
         """At its operating point. An element is as loaded as its most loaded phase."""
         watched = Watched.of(feeder, rated="branches")
         vm, part = np.split(watched.read(feeder.equations), [len(watched.voltages)])
-        room = np.minimum(vm - vmin, vmax - vm)
-        voltages = pd.DataFrame({"vm_pu": vm, "room": room}, watched.voltages)
+        headroom = np.minimum(vm - vmin, vmax - vm)
+        voltages = pd.DataFrame({"vm_pu": vm, "headroom": headroom}, watched.voltages)
         columns = {"amps": part * watched.rating_a, "rating_a": watched.rating_a, "part": part}
         loading = pd.DataFrame(columns, Currents.of(watched).labels)
         loading = loading.sort_values("part", ascending=False, kind="stable")
         loading = loading[~loading.index.duplicated()]
-        return cls(voltages.sort_values("room", kind="stable"), loading, vmin, vmax)
+        return cls(voltages.sort_values("headroom", kind="stable"), loading, vmin, vmax)
 
     @property
     def strained(self) -> pd.DataFrame:
         """The voltages that are outside their limits, or nearly."""
-        return self.voltages[self.voltages["room"] < NEAR_PU]
+        return self.voltages[self.voltages["headroom"] < NEAR_PU]
 
 
 def conclude(
-    feeder: Feeder, condition: Condition, rankings: Sequence[Ranking], rooms: Sequence[Hosting]
+    feeder: Feeder, condition: Condition, rankings: Sequence[Ranking], hostings: Sequence[Hosting]
 ) -> list[Conclusion]:
     """The limits, the weakest places, and the room for generation and load."""
     return [
         _voltages(condition),
         *_loading(condition.loading),
         *_weakest(rankings),
-        *(_room(feeder, room) for room in rooms if room.table["capacity_kw"].notna().any()),
+        *(_capacity(feeder, each) for each in hostings if each.table["capacity_kw"].notna().any()),
     ]
 
 
 def _voltages(condition: Condition) -> Conclusion:
-    vm, room = condition.voltages["vm_pu"], condition.voltages["room"]
+    vm, headroom = condition.voltages["vm_pu"], condition.voltages["headroom"]
     band = f"{condition.vmin:g} to {condition.vmax:g} pu"
     detail = f"The lowest is {vm.min():.4f} pu at {vm.idxmin()}, "
     detail += f"and the highest {vm.max():.4f} pu at {vm.idxmax()}."
-    broken, near = room[room < 0], room[(room >= 0) & (room < NEAR_PU)]
+    broken, near = headroom[headroom < 0], headroom[(headroom >= 0) & (headroom < NEAR_PU)]
     if len(near):
         detail += f" {_count(len(near), 'other voltage' if len(broken) else 'voltage')} within "
         spare = f"has {near.iloc[0]:.5f} pu to spare" if near.iloc[0] > 1e-5 else "is right on it"
@@ -115,13 +115,15 @@ def _weakest(rankings: Sequence[Ranking]) -> Iterator[Conclusion]:
         yield Conclusion(f"The weakest {place}.", " ".join(sentences))
 
 
-def _room(feeder: Feeder, room: Hosting) -> Conclusion:
-    network, kw = feeder.network, room.table["capacity_kw"].dropna()
+def _capacity(feeder: Feeder, hosting: Hosting) -> Conclusion:
+    network, kw = feeder.network, hosting.table["capacity_kw"].dropna()
     on_primary = kw.index.isin(network.buses.names[network.nodes.bus[grow_tree(feeder).primary]])
     parts = {"primary ": kw[on_primary], "secondary ": kw[~on_primary]}
     parts = {name: own for name, own in parts.items() if len(own)}
     (name, first), *others = parts.items() if len(parts) > 1 else [("", kw)]
-    headline = f"A typical {name}bus has room for {_kw(first.median())} of {room.manifest['add']}."
+    headline = (
+        f"A typical {name}bus has room for {_kw(first.median())} of {hosting.manifest['add']}."
+    )
     low, high = first.quantile([0.1, 0.9], interpolation="nearest")
     sentences = [f"Four in five have between {_kw(low)} and {_kw(high)}."] * (len(first) > 9)
     sentences += [
@@ -129,8 +131,8 @@ def _room(feeder: Feeder, room: Hosting) -> Conclusion:
     ]
     if full := (kw == 0).sum():
         sentences.append(f"Of all {len(kw):,} buses, {full:,} can take none.")
-    near = [f"Note that {text}." for text in room.warnings if text.code == "limit-nearly-met"]
-    return Conclusion(headline, " ".join([*sentences, *(near or [room.commonest_limit])]))
+    near = [f"Note that {text}." for text in hosting.warnings if text.code == "limit-nearly-met"]
+    return Conclusion(headline, " ".join([*sentences, *(near or [hosting.commonest_limit])]))
 
 
 def _count(count: int, thing: str) -> str:

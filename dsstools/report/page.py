@@ -99,8 +99,8 @@ def write_report(
         "wrt": (p, q, "tap"),
         "jobs": jobs,
     }
-    limits, rooms = {"vmin": vmin, "vmax": vmax}, list[Hosting]()
-    state, studied = _state(feeder, limits, rooms), list(_pictures(feeder, site))
+    limits, hostings = {"vmin": vmin, "vmax": vmax}, list[Hosting]()
+    state, studied = _state(feeder, limits, hostings), list(_pictures(feeder, site))
     checked = _Part("Validation", "", partial(validate, feeder, sample=sample, seed=seed, **proof))
     made, faults, raised = _make([checked, *state, *studied], progress)
     missing = [
@@ -110,7 +110,7 @@ def write_report(
     warn(raised := list(dict.fromkeys([*raised, *missing])))
     validation, condition = made.get("Validation"), Condition.of(feeder, vmin, vmax)
     said = list(dict.fromkeys([*feeder.warnings, *getattr(validation, "warnings", ()), *raised]))
-    conclusions = conclude(feeder, condition, rankings, rooms)
+    conclusions = conclude(feeder, condition, rankings, hostings)
     page = _template().render(
         feeder=feeder,
         file_name=file_name,
@@ -121,7 +121,7 @@ def write_report(
         rankings=rankings,
         conclusions=conclusions,
         condition=condition,
-        rooms=rooms,
+        hostings=hostings,
         warnings=said,
         state=state,
         studied=studied,
@@ -165,13 +165,13 @@ def _make(
     return made, faults, texts
 
 
-def _state(feeder: Feeder, limits: dict[str, Any], rooms: list[Hosting]) -> list[_Part]:
-    """The pictures of the feeder itself. Making those of hosting capacity fills `rooms`."""
+def _state(feeder: Feeder, limits: dict[str, Any], hostings: list[Hosting]) -> list[_Part]:
+    """The pictures of the feeder itself. Making those of hosting capacity fills `hostings`."""
 
-    def room(add: Any) -> str:
+    def hosting_map(add: Any) -> str:
         options = {"regulators": "ideal", "voltage_change": 0.03, **limits}
-        rooms.append(hosting_capacity(feeder, add=add, **options))
-        return _embedded(plot.hosting(feeder, rooms[-1]))
+        hostings.append(hosting_capacity(feeder, add=add, **options))
+        return _embedded(plot.hosting(feeder, hostings[-1]))
 
     caption = "The voltage that each customer would see, against the distance from the source."
     parts = [
@@ -180,7 +180,7 @@ def _state(feeder: Feeder, limits: dict[str, Any], rooms: list[Hosting]) -> list
     if feeder.network.size <= _LARGE_FEEDER_NODES:  # It takes every column of three matrices.
         for add in ("generation", "load"):
             caption = f"Hosting capacity: the {add} that each bus can take, one bus at a time."
-            parts.append(_Part(f"Room for {add}", caption, partial(room, add)))
+            parts.append(_Part(f"Room for {add}", caption, partial(hosting_map, add)))
     return parts
 
 

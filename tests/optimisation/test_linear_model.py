@@ -72,7 +72,7 @@ def test_a_current_that_starts_from_zero_is_predicted(small, tmp_path):
 
 def test_limits_are_on_the_voltages_that_customers_see():
     feeder = dsstools.load(FOUR_WIRE)
-    model = dsstools.linear_model(feeder, wrt="p", vmin=0.9)
+    model = dsstools.linear_model(feeder, wrt="p", inject="grounded", vmin=0.9)
     assert set(model.y_min) == {0.9} and not model.warnings[len(feeder.warnings) :]
     to_ground = dsstools.linear_model(feeder, of="vm", wrt="p")
     assert "no-limits" in [text.code for text in to_ground.warnings]

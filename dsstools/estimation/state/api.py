@@ -79,7 +79,7 @@ def estimate_state(
             ratio[step] = fit.equations.network.taps.ratio[unknown_taps]
             misfit[step] = rms(fit.residual.ravel())
             residual[step] = table.values[step] - fit.predicted
-            found[step] = fit.amounts, fit.spread
+            found[step] = fit.amounts, fit.prior_std
         if progress:
             progress(step + 1, count)
     if not found:

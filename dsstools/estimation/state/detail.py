@@ -24,12 +24,12 @@ _VAGUE_STEPS = 0.5
 
 
 def describe(
-    run: StateRun, step: int, voltage: Complexes, amounts: Reals, spread: Reals
+    run: StateRun, step: int, voltage: Complexes, amounts: Reals, prior_std: Reals
 ) -> StateDetail:
     """The details of a state that `run` has found."""
     seen, unknowns = run.observation(step), run.solver.unknowns
     equations = unknowns.equations(voltage, amounts, seen.level)
-    system = run.solver.system_at(equations, spread, seen)
+    system = run.solver.system_at(equations, prior_std, seen)
     metered = np.isfinite(seen.values[:, POWERS]).any(axis=1)
     branches = run.solver.meters.branches(unknowns.network).T @ metered > 0
     nodes, devices = _tables(run.feeder, unknowns, equations, system, unknowns.device[branches])
@@ -92,7 +92,7 @@ def _tables(
 
     kva = selector(unknowns.device, len(names)).T @ equations.flow.power / 1000
     after = after.reshape(-1, 2)
-    before = (moves**2 @ (unknowns.spread**2 * (unknowns.kind == "device"))).reshape(-1, 2)
+    before = (moves**2 @ (unknowns.prior_std**2 * (unknowns.kind == "device"))).reshape(-1, 2)
     told = after[:, 0] < before[:, 0] / 2
     cases = [np.isin(np.arange(len(names)), metered), told]
     columns = {

@@ -28,7 +28,7 @@ _ITERATIONS = 40
 _LEAST_PART, _JUMP_PU = 1 / 16, 1e-3  # a step that swings is cut so far, and then ends if so short
 _KEPT = 3  # factors: a time step may be fitted without currents, with them, and with whole taps
 _TURNS = 3  # iterations, after which currents are read along the phasors that they have by then
-_FREE = 100  # the spread of a metered power, over its size
+_FREE = 100  # the `prior_std` of a metered power, over its size
 _SURE_STEPS = 0.2  # a tap with a smaller standard error is known, once it is rounded
 
 
@@ -50,7 +50,7 @@ class StateFit:
     seen: Observation
     equations: Equations
     amounts: Reals
-    spread: Reals  # of the unknowns, as they stood in this fit
+    prior_std: Reals  # of the unknowns, as they stood in this fit
     predicted: Reals  # what every meter should read
     system: System
 
@@ -69,8 +69,10 @@ class StateFit:
     @property
     def cost(self) -> float:
         """The sum of squares that was made least."""
-        free = self.spread > 0
-        return np.nansum(self.residual**2) + np.sum((self.amounts[free] / self.spread[free]) ** 2)
+        free = self.prior_std > 0
+        return np.nansum(self.residual**2) + np.sum(
+            (self.amounts[free] / self.prior_std[free]) ** 2
+        )
 
 
 class StateSolver:
@@ -95,40 +97,44 @@ class StateSolver:
 
     def fit(self, seen: Observation) -> StateFit:
         """Raises `NoSolutionError`, and can then be used again."""
-        spread = self.unknowns.spread.copy()
-        spread[len(spread) - len(self._freed) :] *= np.isfinite(seen.values.ravel()[self._freed])
+        prior_std = self.unknowns.prior_std.copy()
+        prior_std[len(prior_std) - len(self._freed) :] *= np.isfinite(
+            seen.values.ravel()[self._freed]
+        )
         try:
-            fit = self._fit_from(seen, spread, *self._start)
+            fit = self._fit_from(seen, prior_std, *self._start)
         except NoSolutionError:
             self._slopes, self._systems = None, {}
-            fit = self._fit_from(seen, spread, self.unknowns.point.voltage, np.zeros(len(spread)))
+            fit = self._fit_from(
+                seen, prior_std, self.unknowns.point.voltage, np.zeros(len(prior_std))
+            )
         self._start = fit.equations.point.voltage, fit.amounts
         return fit
 
-    def system_at(self, equations: Equations, spread: Reals, seen: Observation) -> System:
+    def system_at(self, equations: Equations, prior_std: Reals, seen: Observation) -> System:
         """The factors at just this state, for its standard errors."""
-        return System(self._linearise(equations, None), self._base_v, spread, _errors(seen))
+        return System(self._linearise(equations, None), self._base_v, prior_std, _errors(seen))
 
     def _fit_from(
-        self, seen: Observation, spread: Reals, voltage: Complexes, amounts: Reals
+        self, seen: Observation, prior_std: Reals, voltage: Complexes, amounts: Reals
     ) -> StateFit:
         """A current's magnitude does not say which way it flows, so the other readings go first."""
-        amounts = amounts * (spread > 0)
+        amounts = amounts * (prior_std > 0)
         if np.isfinite(seen.values[:, AMPS]).any():
-            first = self._iterate(seen.without_currents(), spread, voltage, amounts)
+            first = self._iterate(seen.without_currents(), prior_std, voltage, amounts)
             voltage, amounts = first.equations.point.voltage, first.amounts
-        return self._iterate(seen, spread, voltage, amounts)
+        return self._iterate(seen, prior_std, voltage, amounts)
 
     def _iterate(
-        self, seen: Observation, spread: Reals, voltage: Complexes, amounts: Reals
+        self, seen: Observation, prior_std: Reals, voltage: Complexes, amounts: Reals
     ) -> StateFit:
-        """An unknown with no spread stays where it starts."""
+        """An unknown with no `prior_std` stays where it starts."""
         errors = _errors(seen)
         heading: Complexes | None = None
         turns = _TURNS if np.isfinite(seen.values[:, AMPS]).any() else 0
         last, remaining, slow, part = np.inf, np.inf, False, 1.0
         laws: Reals | float = 0.0
-        key, system = errors.tobytes() + spread.tobytes(), None
+        key, system = errors.tobytes() + prior_std.tobytes(), None
         for count in range(_ITERATIONS):
             equations = self.unknowns.equations(voltage, amounts, seen.level)
             currents = every_current(equations)
@@ -143,7 +149,7 @@ class StateSolver:
                     turns = count
             predicted = self.meters.read(voltage, currents, heading)
             if system and done:
-                return StateFit(seen, equations, amounts, spread, predicted, system)
+                return StateFit(seen, equations, amounts, prior_std, predicted, system)
             system = self._systems.pop(key, None)
             # Across a regulator's tiny impedance, the slopes at another tap are far out.
             ratio = equations.network.taps.ratio
@@ -152,7 +158,7 @@ class StateSolver:
             if slow or turning or not self._near(system, voltage):
                 if slow or turning or not self._slopes or not self._near(self._slopes, voltage):
                     self._slopes = self._linearise(equations, heading)
-                system = System(self._slopes, self._base_v, spread, errors)
+                system = System(self._slopes, self._base_v, prior_std, errors)
             assert system
             self._systems = dict([*self._systems.items(), (key, system)][-_KEPT:])
             residual = (seen.values - predicted).ravel()
@@ -195,17 +201,17 @@ class StateSolver:
             gain = covariance[k] / covariance[k, k]
             steps = steps + gain * (np.round(steps[k]) - steps[k])
             covariance = covariance - np.outer(gain, covariance[k])
-        amounts, spread = fit.amounts.copy(), fit.spread.copy()
-        amounts[which[whole]], spread[which[whole]] = np.round(steps[whole]), 0
+        amounts, prior_std = fit.amounts.copy(), fit.prior_std.copy()
+        amounts[which[whole]], prior_std[which[whole]] = np.round(steps[whole]), 0
         try:
-            rounded = self._iterate(fit.seen, spread, fit.equations.point.voltage, amounts)
+            rounded = self._iterate(fit.seen, prior_std, fit.equations.point.voltage, amounts)
         except NoSolutionError:
             return fit
         if rounded.cost > fit.cost + 12 + 2 * len(which):
             return fit
-        spread = fit.spread.copy()
-        spread[which[sure]] = 0
-        return replace(rounded, spread=spread)
+        prior_std = fit.prior_std.copy()
+        prior_std[which[sure]] = 0
+        return replace(rounded, prior_std=prior_std)
 
     def _linearise(self, equations: Equations, heading: Complexes | None) -> MeterJacobian:
         voltage = equations.point.voltage

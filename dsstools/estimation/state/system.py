@@ -1,7 +1,7 @@
 """One linear step of weighted least squares, with the current balance as an exact constraint.
 
-With v the change in voltage, w that in the other unknowns over their spreads, and each reading
-over its standard error, the step and its multipliers λ and μ solve
+With v the change in voltage, w that in the other unknowns over their `prior_std`, and each
+reading over its standard error, the step and its multipliers λ and μ solve
 
     ⎡ 0  0  Jᵀ  Cᵀ ⎤ ⎡ v ⎤   ⎡ 0             ⎤
     ⎢ 0  1  Bᵀ  Dᵀ ⎥ ⎢ w ⎥ = ⎢ −(w so far)   ⎥
@@ -37,13 +37,15 @@ class MeterJacobian(NamedTuple):
 
 
 class System:
-    """The factors for one set of slopes and weights. A spread of 0 holds an unknown still."""
+    """The factors for one set of slopes and weights. A `prior_std` of 0 holds an unknown still."""
 
-    def __init__(self, slopes: MeterJacobian, base_v: Reals, spread: Reals, error: Reals) -> None:
+    def __init__(
+        self, slopes: MeterJacobian, base_v: Reals, prior_std: Reals, error: Reals
+    ) -> None:
         self.voltage = slopes.voltage
         self.used = np.flatnonzero(np.isfinite(error))
-        self._error, self._spread = error[self.used], spread
-        self._unit = np.r_[np.repeat(_VOLTAGE_PU * base_v, 2), spread]
+        self._error, self._prior_std = error[self.used], prior_std
+        self._unit = np.r_[np.repeat(_VOLTAGE_PU * base_v, 2), prior_std]
         self._level = 2 * len(base_v)
         balance = slopes.balance @ diagonal(self._unit)
         self._row_size = abs(balance[:, : self._level]).max(axis=1).toarray().ravel() / _FIRM
@@ -55,7 +57,7 @@ class System:
         rows = rows @ diagonal(1.0 * others)
         # A mere trace on the diagonal makes the ordering keep each voltage near its own balance.
         # Apart, the entries of the inverse that give its variance would fill the factors in.
-        prior = diagonal(np.r_[np.full(self._level, _TRACE), np.ones(len(spread))])
+        prior = diagonal(np.r_[np.full(self._level, _TRACE), np.ones(len(prior_std))])
         noise = diagonal(np.r_[np.zeros(self._level), -np.ones(len(self.used))])
         matrix = sparse.block_array([[prior, rows.T], [rows, noise]], format="csc")
         matrix.eliminate_zeros()
@@ -69,7 +71,9 @@ class System:
 
     def step(self, mismatch: Complexes, offset: Reals, residual: Reals) -> tuple[Complexes, Reals]:
         """The change in V and in the unknowns, which now lie `offset` from what is expected."""
-        prior = np.divide(-offset, self._spread, out=np.zeros(len(offset)), where=self._spread > 0)
+        prior = np.divide(
+            -offset, self._prior_std, out=np.zeros(len(offset)), where=self._prior_std > 0
+        )
         parts = [prior, -mismatch.view(float) / self._row_size, residual[self.used] / self._error]
         change = self._solve(np.concatenate([np.zeros(self._level), *parts]))
         change = change[: len(self._unit)] * self._unit

@@ -1,8 +1,8 @@
 """What is unknown besides the voltages, and what the model says of it beforehand.
 
 Each unknown moves the devices' powers, the sources' emfs or a tap away from the model's value. It
-is taken as 0 ± its `spread`, which is all that is known where there is no meter. Inverters and PV
-buses are frozen: real ones stray from their curves, whose corners would trap the iteration.
+is taken as 0 ± its `prior_std`, which is all that is known where there is no meter. Inverters and
+PV buses are frozen: real ones stray from their curves, whose corners would trap the iteration.
 """
 
 from dataclasses import dataclass, replace
@@ -44,7 +44,7 @@ class LoadPrior(NamedTuple):
 
 class _Block(NamedTuple):
     kind: str
-    spread: Reals
+    prior_std: Reals
     moves: sparse.sparray  # the powers in VA, the emfs in V, or the taps in steps
 
 
@@ -56,7 +56,7 @@ class Unknowns:
     point: OperatingPoint
     device: Indices  # for each branch, the model's device that it is a part of
     kind: Names
-    spread: Reals
+    prior_std: Reals
     power: sparse.csr_array  # devices × unknowns
     emf: sparse.csr_array  # conductors × unknowns
     taps: Indices  # those that the unknowns of the kind `tap` move
@@ -93,36 +93,38 @@ class Unknowns:
                 diagonal(np.ones(len(split))) - diagonal(branches.share[split]) @ own @ own.T
             )
             shift = selector(added, len(point.power)).T @ less_mean
-            spread = _IMBALANCE * np.abs(prior.level).mean() * (own @ size) * branches.share[split]
-            powers += [_Block("loads", spread, shift * part) for part in (1, 1j)]
+            prior_std = (
+                _IMBALANCE * np.abs(prior.level).mean() * (own @ size) * branches.share[split]
+            )
+            powers += [_Block("loads", prior_std, shift * part) for part in (1, 1j)]
             device = np.r_[device, device[split]]
 
         emfs = _source_blocks(network, unbalanced="source" in unbalanced)
         blocks = [*powers, *emfs]
-        spreads = [*(block.spread for block in blocks), TAP_RATIO / network.taps.step[taps]]
-        kind = np.repeat([*(block.kind for block in blocks), "tap"], list(map(len, spreads)))
+        prior_stds = [*(block.prior_std for block in blocks), TAP_RATIO / network.taps.step[taps]]
+        kind = np.repeat([*(block.kind for block in blocks), "tap"], list(map(len, prior_stds)))
         power = _side_by_side(powers, len(point.power), 0, len(kind))
-        before = sum(len(block.spread) for block in powers)
+        before = sum(len(block.prior_std) for block in powers)
         emf = _side_by_side(emfs, len(network.elements.emf), before, len(kind))
-        return cls(network, point, device, kind, np.concatenate(spreads), power, emf, taps)
+        return cls(network, point, device, kind, np.concatenate(prior_stds), power, emf, taps)
 
-    def freed(self, by_unknown: sparse.csr_array, spread: Reals) -> "Unknowns":
+    def freed(self, by_unknown: sparse.csr_array, prior_std: Reals) -> "Unknowns":
         """With one more unknown for each reading of devices' power, whose derivatives are given.
 
-        It moves that reading by one unit, sharing it as the spreads do. With a wide `spread` it
-        takes all say in that reading away from the model.
+        It moves that reading by one unit, sharing it as the priors do. With a wide `prior_std`
+        it takes all say in that reading away from the model.
         """
-        variance = self.spread**2 * (self.kind != "level")
+        variance = self.prior_std**2 * (self.kind != "level")
         shares = by_unknown @ diagonal(variance)
         size = shares.multiply(by_unknown).sum(axis=1)
         moves = self.power @ (diagonal(1 / np.where(size > 0, size, np.inf)) @ shares).T
         return replace(
             self,
-            kind=np.r_[self.kind, np.full(len(spread), "metered")],
-            spread=np.r_[self.spread, spread],
+            kind=np.r_[self.kind, np.full(len(prior_std), "metered")],
+            prior_std=np.r_[self.prior_std, prior_std],
             power=sparse.hstack([self.power, moves], format="csr"),
             emf=sparse.hstack(
-                [self.emf, sparse.csr_array((self.emf.shape[0], len(spread)))], "csr"
+                [self.emf, sparse.csr_array((self.emf.shape[0], len(prior_std)))], "csr"
             ),
         )
 
