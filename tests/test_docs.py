@@ -75,6 +75,15 @@ def test_links_lead_to_files(page):
     assert [link for link in links if not (page.parent / link).exists()] == []
 
 
+def test_the_readme_links_to_headings_that_exist():
+    """It is no part of the site, so `make docs` does not check it."""
+    links = re.findall(r"\]\((docs/[^)#]+)#([^)]+)", text(README))
+    assert links
+    for page, anchor in links:
+        headings = re.findall(r"^#+ (.*)", text(ROOT / page).lower(), re.M)
+        assert anchor in [re.sub(r"[^\w -]", "", each).replace(" ", "-") for each in headings]
+
+
 def test_the_readme_lists_every_topic():
     assert [page.name for page in DOCS.glob("*.md") if name(page) not in text(README)] == []
 
