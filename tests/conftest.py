@@ -1,6 +1,8 @@
 """Fixtures that every test may use."""
 
+import faulthandler
 import os
+import sys
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -21,6 +23,11 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 PUBLISHED = Path(os.environ.get("DSSTOOLS_FEEDERS") or "no folder").absolute()
+
+
+def pytest_sessionstart():
+    if sys.platform == "win32":  # It would report each fault that the engine catches as fatal.
+        faulthandler.disable()
 
 
 def pytest_runtest_setup(item):

@@ -2,6 +2,7 @@
 
 import json
 import shutil
+import warnings
 from pathlib import Path
 
 import pandas as pd
@@ -75,6 +76,11 @@ def assert_matches(found, expected):
     assert error <= 1e-5 * expected.abs().to_numpy().max()
 
 
+def needs_no_mending(case, master):
+    """Where the file system ignores case, as on Windows, the file is just where the script says."""
+    return case == "file-name-case" and (master.parent / "data/loads.DSS").exists()
+
+
 def test_every_case_has_its_expected_outcome():
     assert {path.name for path in CASES.iterdir() if path.is_dir()} - SETS == {
         "clean",
@@ -89,9 +95,10 @@ def test_a_clean_script_gets_no_note():
 
 @pytest.mark.parametrize("case", MENDED)
 def test_a_mended_case_gives_the_clean_matrices_and_one_warning(case, master, clean):
-    with pytest.warns(FeederWarning) as given:
+    with warnings.catch_warnings(record=True, action="always", category=FeederWarning) as given:
         feeder = dsstools.load(master)
-    assert [MENDED[case] in str(warning.message) for warning in given] == [True]
+    expected = [] if needs_no_mending(case, master) else [True]
+    assert [MENDED[case] in str(warning.message) for warning in given] == expected
     result = dsstools.sensitivities(feeder)
     for name in MATRICES:
         assert_matches(getattr(result, name), getattr(clean, name))
@@ -102,9 +109,10 @@ def test_a_mended_case_gives_the_clean_matrices_and_one_warning(case, master, cl
 def test_the_command_line_mends_a_case_and_keeps_the_note(case, master, clean, cli, tmp_path):
     run = cli("sens", master, "--out", tmp_path / "out")
     assert run.status == 0
-    assert MENDED[case] in " ".join(run.err.split())
+    is_mended = not needs_no_mending(case, master)
+    assert (MENDED[case] in " ".join(run.err.split())) == is_mended
     manifest = json.loads((tmp_path / "out" / "manifest.json").read_text(encoding="utf-8"))
-    assert any(MENDED[case] in note for note in manifest["warnings"])
+    assert any(MENDED[case] in note for note in manifest["warnings"]) == is_mended
     for name in MATRICES:
         table = pd.read_csv(tmp_path / "out" / f"{name}.csv", index_col=0, dtype={"node": str})
         assert_matches(table, getattr(clean, name))

@@ -70,7 +70,15 @@ def test_processes_and_parquet_give_the_same(ieee13, runs, tmp_path):
 def test_a_dask_cluster_gives_the_same(ieee13, runs, tmp_path):
     distributed = pytest.importorskip("distributed")
     kw = pd.DataFrame({"671": [500.5, 900, 1300]}, runs.converged.index)
-    with distributed.Client(processes=False, n_workers=1, dashboard_address=None) as client:
+    cluster = distributed.LocalCluster(  # Dask's defaults would look beyond this machine.
+        n_workers=1,
+        processes=False,
+        protocol="tcp",
+        host="127.0.0.1",
+        dashboard_address=None,
+        scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
+    )
+    with cluster, distributed.Client(cluster) as client:
         far = dsstools.scenarios(ieee13, load_kw=kw, scheduler=client, path=tmp_path, **OPTIONS)
     assert_same(far, runs)
 
