@@ -1,6 +1,7 @@
 """The one definition of which voltages and currents are watched, and against what."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Literal
 
 import numpy as np
@@ -9,7 +10,7 @@ from scipy import sparse
 
 from dsstools.errors import InputError, NoSolutionError, listing
 from dsstools.feeder.feeder import Feeder
-from dsstools.model.algebra import Indices, Names, Reals, along, diagonal, times
+from dsstools.model.algebra import Complexes, Indices, Names, Reals, along, diagonal, times
 from dsstools.model.equations import Equations
 from dsstools.model.solutions import Solutions
 from dsstools.sensitivity import sites as where
@@ -87,11 +88,21 @@ class Watched:
 
         The scenarios are of the feeder that this was made from, with or without additions.
         """
-        used = np.unique(self.leads.indices)
-        currents = times(self.leads[:, used], solved.currents(used))
-        value = np.hstack([np.abs(times(self.across, solved.voltage)), np.abs(currents)])
+        value = np.hstack(
+            [np.abs(times(self.across, solved.voltage)), np.abs(self.currents(solved))]
+        )
         value[~solved.converged] = np.nan
         return value
+
+    def currents(self, solved: Solutions) -> Complexes:
+        """Scenarios × currents, as phasors over their ratings."""
+        used, leads = self._used_leads
+        return times(leads, solved.currents(used))
+
+    @cached_property
+    def _used_leads(self) -> tuple[Indices, sparse.csr_array]:
+        used = np.unique(self.leads.indices)
+        return used, self.leads[:, used]
 
 
 def current_parts(equations: Equations, sites: Sites) -> dict[str, Output]:

@@ -5,7 +5,7 @@ from typing import Any
 
 from dsstools.opendss.reading.ders import LocalControls
 from dsstools.script import Script
-from dsstools.script.syntax import Parameter
+from dsstools.script.syntax import as_word
 
 _NOT_IDLE_KW = 1e-6
 
@@ -25,8 +25,8 @@ def take_over(local: LocalControls) -> Iterator[str]:
         yield from ("_SolveDirect", "Set h=0", "CleanUp", f"Set h={local.step_seconds:.12g}")
     yield from (f"Disable {kind}.*" for kind in local.classes)
     for name, (states, closed) in local.capacitors.items():
-        yield f"Edit {_word(name)} states=[{states}]"
-        yield f"{'Close' if closed else 'Open'} {_word(name)} term=1"
+        yield f"Edit {as_word(name)} states=[{states}]"
+        yield f"{'Close' if closed else 'Open'} {as_word(name)} term=1"
 
 
 def solve(*, in_time: bool) -> list[str]:
@@ -36,14 +36,14 @@ def solve(*, in_time: bool) -> list[str]:
 
 def set_tap(element: str, winding: int, ratio: float) -> str:
     """Put a winding at a ratio."""
-    return f"Edit {_word(element)} wdg={winding} tap={ratio:.12g}"
+    return f"Edit {as_word(element)} wdg={winding} tap={ratio:.12g}"
 
 
 def set_power(
     der: Any, power: complex, row: Mapping[str, float] | None, *, in_time: bool
 ) -> Iterator[str]:
     """Hold a row of `Plant.ders` at these kW and kvar. One phase of a unit has no properties."""
-    edit, p, kvar = f"Edit {_word(der.Index)}", power.real, f"kvar={power.imag + 0:.10g}"
+    edit, p, kvar = f"Edit {as_word(der.Index)}", power.real, f"kvar={power.imag + 0:.10g}"
     if row is None:
         yield f"{edit} kW={p:.10g} {kvar}"
     elif der.kind == "pvsystem":
@@ -73,12 +73,7 @@ def split(
     parts = [f"generator.{name.replace('.', '_')}_{k + 1}" for k in range(len(terminals))]
     law = f"kV={kv:.10g} Vminpu={band[0]:.6g} Vmaxpu={min(band[1], 10):.6g} status=fixed"
     commands = [
-        f"New {_word(part)} phases=1 bus1={_word(terminal)} {law} kVA={kva / len(parts):.10g}"
+        f"New {as_word(part)} phases=1 bus1={as_word(terminal)} {law} kVA={kva / len(parts):.10g}"
         for part, terminal in zip(parts, terminals, strict=True)
     ]
-    return parts, [f"Disable {_word(name)}", *commands]
-
-
-def _word(text: str) -> str:
-    """A name as one parameter, whatever it holds."""
-    return str(Parameter("", text))
+    return parts, [f"Disable {as_word(name)}", *commands]

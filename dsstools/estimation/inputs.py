@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from dsstools.errors import InputError, did_you_mean, listing
-from dsstools.estimation.readings import read_phases
+from dsstools.estimation.readings import not_per_unit, read_phases, require_finite, require_one_each
 from dsstools.estimation.times import time_steps
 from dsstools.estimation.topology import LineGraph
 from dsstools.io.sheet import Sheet, Table, as_text, read_sheet
@@ -82,24 +82,11 @@ def _arrange(sheet: Sheet, grid: LineGraph, step: np.ndarray, times: list[str]) 
             "of a balanced feeder.\nGive no list of lines, for the sensitivities among the phases.",
         )
     bus, values = _bus_numbers(sheet, grid), sheet.numbers(*_VALUES)
-    if np.isinf(values).any():
-        raise sheet.refuse(int(np.isinf(values).any(axis=0).argmax()), "a value is infinite")
+    require_finite(sheet, values)
     vm_pu = np.where(values[2] == 0, np.nan, values[2])  # meters write 0 when they have nothing
     if (wild := abs(vm_pu - 1) > 0.5).any():
-        raise sheet.refuse(
-            row := int(wild.argmax()),
-            f"vm_pu is {vm_pu[row]:g}, which is not a voltage in per unit (0.5 to 1.5).\n"
-            "If it is in volts or kV, divide it by the nominal voltage.",
-        )
-
-    _, first, slot = np.unique(step * len(grid.buses) + bus, return_index=True, return_inverse=True)
-    if (again := first[slot] != np.arange(len(bus))).any():
-        raise sheet.refuse(
-            row := int(again.argmax()),
-            f"a duplicate reading of bus {grid.buses[bus[row]]} at time {times[step[row]]}: "
-            f"the first is in row {sheet.cells.index[first[slot[row]]]}",
-        )
-
+        raise not_per_unit(sheet, vm_pu, wild)
+    first = require_one_each(sheet, step, times, bus, [f"bus {name}" for name in grid.buses])
     power = values[0] + 1j * values[1]
     whole = ~np.isnan(vm_pu) & (~np.isnan(power) | (bus == 0))
     complete = np.bincount(step[whole], minlength=len(times)) == len(grid.buses)

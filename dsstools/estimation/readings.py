@@ -9,7 +9,7 @@ import numpy as np
 from dsstools.errors import InputError
 from dsstools.estimation.times import time_steps
 from dsstools.io.sheet import Sheet, Table, read_sheet
-from dsstools.model.algebra import Indices, Names, Reals
+from dsstools.model.algebra import Flags, Indices, Names, Reals
 
 QUANTITIES = ("vm_pu", "i_a", "p_kw", "q_kvar")
 VM, AMPS, P, Q = range(4)
@@ -59,31 +59,19 @@ def read_meters(table: Table, date_order: str | None) -> MeterReadings:
     sheet = read_sheet(table, "readings", ("time", "bus"), optional)
     step, times = time_steps(sheet, date_order)
     meter, places = _places(sheet)
-    _, first, slot = np.unique(step * len(places) + meter, return_index=True, return_inverse=True)
-    if (again := first[slot] != np.arange(len(meter))).any():
-        raise sheet.refuse(
-            row := int(again.argmax()),
-            f"a duplicate reading of {places[meter[row]].label} at time {times[step[row]]}: "
-            f"the first is in row {sheet.cells.index[first[slot[row]]]}",
-        )
-
+    require_one_each(sheet, step, times, meter, [place.label for place in places])
     columns = np.array([*QUANTITIES, *_ERRORS])
     given = sheet.cells[columns].ne("").any().to_numpy(bool)
     numbers = np.full((len(columns), len(meter)), np.nan)
     numbers[given] = sheet.numbers(*columns[given].tolist())
-    if np.isinf(numbers).any():
-        raise sheet.refuse(int(np.isinf(numbers).any(axis=0).argmax()), "a value is infinite")
+    require_finite(sheet, numbers)
     if (wrong := (numbers[4:] <= 0).any(axis=0)).any():
         raise sheet.refuse(int(wrong.argmax()), "a standard error must be above 0, or left empty")
     if np.isnan(numbers[:4]).all():
         raise InputError(f"{sheet.name} has no value under any of {', '.join(QUANTITIES)}")
     read = numbers[VM][numbers[VM] > 0]
     if (wild := (numbers[VM] > 0) & (abs(numbers[VM] - 1) > 0.5)).sum() > len(read) / 2:
-        raise sheet.refuse(
-            row := int(wild.argmax()),
-            f"vm_pu is {numbers[VM, row]:g}, which is not a voltage in per unit (0.5 to 1.5).\n"
-            "If it is in volts or kV, divide it by the nominal voltage.",
-        )
+        raise not_per_unit(sheet, numbers[VM], wild)
 
     def arranged(columns: Reals) -> Reals:
         shape = (len(times), len(places), len(columns))
@@ -96,6 +84,35 @@ def read_meters(table: Table, date_order: str | None) -> MeterReadings:
     first_row = np.unique(meter, return_index=True)[1]
     return MeterReadings(
         times, places, arranged(numbers[:4]), arranged(numbers[4:]), sheet, first_row
+    )
+
+
+def require_one_each(
+    sheet: Sheet, step: Indices, times: list[str], meter: Indices, names: list[str]
+) -> Indices:
+    """Refuse a meter that is read twice at one time. Gives the rows, by time and then by meter."""
+    _, first, slot = np.unique(step * len(names) + meter, return_index=True, return_inverse=True)
+    if (again := first[slot] != np.arange(len(meter))).any():
+        raise sheet.refuse(
+            row := int(again.argmax()),
+            f"a duplicate reading of {names[meter[row]]} at time {times[step[row]]}: "
+            f"the first is in row {sheet.cells.index[first[slot[row]]]}",
+        )
+    return first
+
+
+def require_finite(sheet: Sheet, values: Reals) -> None:
+    """Refuse an infinite value among (columns, rows). An empty cell is NaN, and passes."""
+    if np.isinf(values).any():
+        raise sheet.refuse(int(np.isinf(values).any(axis=0).argmax()), "a value is infinite")
+
+
+def not_per_unit(sheet: Sheet, vm_pu: Reals, wild: Flags) -> InputError:
+    """The error for the first of the `wild` voltages."""
+    return sheet.refuse(
+        row := int(wild.argmax()),
+        f"vm_pu is {vm_pu[row]:g}, which is not a voltage in per unit (0.5 to 1.5).\n"
+        "If it is in volts or kV, divide it by the nominal voltage.",
     )
 
 

@@ -9,6 +9,7 @@ import numpy as np
 from dsstools.errors import InputError
 from dsstools.extract import history
 from dsstools.extract.monitors import MonitoredVoltages, Signal, build_monitors, equal_shares
+from dsstools.extract.ratings import is_pv_on
 from dsstools.extract.snapshot import Snapshot, Table, numbers_in, words_in
 from dsstools.model.algebra import Complexes
 from dsstools.model.controls import HIGHEST, LOWEST, MEAN
@@ -134,7 +135,7 @@ def _units(
 def _supply(row: dict[str, Any], present: complex) -> tuple[bool, float, float, float]:
     """Whether the inverter is on, the W available, the W rated, and the percent allowed."""
     if "Pmpp" in row:
-        is_on = present.real != 0 or row["PanelkW"] >= row["%CutIn"] / 100 * row["kVA"]
+        is_on = is_pv_on(present.real, row["PanelkW"], row["%CutIn"], row["kVA"])
         return is_on, 1000 * row["kW_out_desired"] * is_on, 1000 * row["Pmpp"], row["%Pmpp"]
     available = 1000 * row["kWDesired"] if row["State"] else present.real
     return bool(row["InverterON"]), available, 1000 * row["kWrated"], row["%kWrated"]

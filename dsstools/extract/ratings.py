@@ -1,7 +1,7 @@
 """The DERs' ratings, from their properties. Powers are in kW and kvar of injection."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -43,8 +43,13 @@ def rate_ders(device: Indices, ders: Sequence[tuple[Table, Reals]]) -> Ratings:
     return Ratings(device, read, read_kw, is_storage, rated.most_kw, rated.vars_from_kw)
 
 
+def is_pv_on(present: Any, panel_kw: Any, cut_in_percent: Any, kva: Any) -> Any:
+    """Whether a PV system's inverter is on: it gives power, or its panels are past the cut-in."""
+    return (present != 0) | (panel_kw >= cut_in_percent / 100 * kva)
+
+
 def _pv(table: Table, kw: Reals) -> _Rated:
-    is_on = (kw != 0) | (table["PanelkW"] >= table["%CutIn"] / 100 * table["kVA"])
+    is_on = is_pv_on(kw, table["PanelkW"], table["%CutIn"], table["kVA"])
     most = np.minimum(table["Pmpp"] * table["%Pmpp"] / 100, table["kVA"])
     floor, full = _var_thresholds(table, table["Pmpp"])
     vars_from = np.maximum(floor, 1e-9 * (table["VarFollowInverter"] != 0))

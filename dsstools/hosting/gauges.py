@@ -60,25 +60,21 @@ class Currents:
 
     labels: Names  # of the elements
     watched: Watched
-    conductors: Indices
-    leads: sparse.csr_array  # currents × `conductors`
 
     @classmethod
     def of(cls, watched: Watched) -> "Currents":
         """Those that are watched."""
-        used = np.unique(watched.leads.indices)
         owners = np.array([label.rsplit(".", 2)[0] for label in watched.conductors], dtype=object)
-        return cls(owners, watched, used, watched.leads[:, used])
+        return cls(owners, watched)
 
     def read(self, solved: Solutions) -> NDArray:
         """Scenarios × currents."""
-        return times(self.leads, solved.currents(self.conductors))
+        return self.watched.currents(solved)
 
     def slopes(self, equations: Equations) -> list[sparse.csr_array]:
         """C along each current, and at right angles to it."""
-        currents = equations.conductor_currents
-        leads = self.leads @ selector(self.conductors, len(currents))
-        direction = np.exp(1j * np.angle(leads @ currents))
+        leads = self.watched.leads
+        direction = np.exp(1j * np.angle(leads @ equations.conductor_currents))
         return [along(turn * direction, leads) @ equations.currents_by_unknown for turn in (1, 1j)]
 
     def among(self, outputs: Mapping[str, pd.Series]) -> Reals:

@@ -15,6 +15,17 @@ from typing import Any
 
 import numpy as np
 
+from dsstools.io.parquet import (
+    BYTE_ARRAY,
+    DOUBLE,
+    INT32,
+    INT64,
+    MAGIC,
+    PLAIN,
+    UNCOMPRESSED,
+    append_footer,
+    page_header,
+)
 from dsstools.io.thrift import (
     BINARY,
     I32,
@@ -32,10 +43,8 @@ from dsstools.io.thrift import (
 Axis = Mapping[str, np.ndarray]
 """The columns that label one axis of a grid."""
 
-_MAGIC = b"PAR1"
-_TYPES = {"<i4": 1, "<i8": 2, "<f8": 5, "text": 6}
-_REQUIRED = _UTF8 = _DATA_PAGE = _PLAIN = _UNCOMPRESSED = 0
-_DICTIONARY_PAGE, _GZIP, _RLE, _RLE_DICTIONARY = 2, 2, 3, 8
+_TYPES = {"<i4": INT32, "<i8": INT64, "<f8": DOUBLE, "text": BYTE_ARRAY}
+_DICTIONARY_PAGE, _GZIP, _RLE_DICTIONARY = 2, 2, 8
 _GROUP_CELLS = 2**20
 
 
@@ -46,10 +55,10 @@ class GridFile:
         self.file, self._types = file, types
         self._size: int
         self._rows: int
-        self._size, self._rows, groups = mark or (len(_MAGIC), 0, [])
+        self._size, self._rows, groups = mark or (len(MAGIC), 0, [])
         self._groups = [(STRUCT, bytes.fromhex(group)) for group in groups]
         if mark is None:
-            file.write_bytes(_MAGIC)
+            file.write_bytes(MAGIC)
         elif file.stat().st_size < self._size:
             raise ValueError(f"{file} is shorter than it was")
         else:
@@ -77,17 +86,9 @@ class GridFile:
 
     def close(self) -> None:
         """Add the footer."""
-        schema = [struct({4: text("schema"), 5: i32(len(self._types))})]
-        for name, kind in self._types.items():
-            fields = {1: i32(_TYPES[kind]), 3: i32(_REQUIRED), 4: text(name)}
-            schema.append(struct(fields | ({6: i32(_UTF8)} if kind == "text" else {})))
-        orders = array(STRUCT, [struct({1: struct({})})] * len(self._types))
-        groups = array(STRUCT, self._groups)
-        _, footer = struct(
-            {1: i32(1), 2: array(STRUCT, schema), 3: i64(self._rows), 4: groups, 7: orders}
-        )
-        with self.file.open("ab") as stream:
-            stream.writelines((footer, len(footer).to_bytes(4, "little"), _MAGIC))
+        types = [(name, _TYPES[kind]) for name, kind in self._types.items()]
+        orders = array(STRUCT, [struct({1: struct({})})] * len(types))
+        append_footer(self.file, types, self._rows, self._groups, {7: orders})
 
     def _write_group(
         self, axes: Sequence[Axis], shape: list[int], cells: Mapping[str, np.ndarray]
@@ -99,15 +100,15 @@ class GridFile:
                 pages: Sequence[Any]
                 if name in cells:
                     data = np.ascontiguousarray(cells[name], kind).reshape(count).view(np.uint8)
-                    pages = _header(count, len(data), len(data), _PLAIN), data.data
-                    codec, encodings, whole = _UNCOMPRESSED, [_PLAIN], sum(map(len, pages))
+                    pages = page_header(count, len(data)), data.data
+                    codec, encodings, whole = UNCOMPRESSED, [PLAIN], sum(map(len, pages))
                 else:
                     k = next(k for k, axis in enumerate(axes) if name in axis)
                     labels = axes[k][name]
                     dictionary, codes, whole = _dictionary(tuple(labels.tolist()), kind)
                     page, size = _codes(codes, math.prod(shape[k + 1 :]), math.prod(shape[:k]))
                     pages, whole = (dictionary, page), whole + size
-                    codec, encodings = _GZIP, [_PLAIN, _RLE_DICTIONARY]
+                    codec, encodings = _GZIP, [PLAIN, _RLE_DICTIONARY]
                     more = {9: i64(start + len(dictionary)), 11: i64(start)} | _range(labels, kind)
                 stream.writelines(pages)
                 self._size += sum(map(len, pages))
@@ -139,7 +140,7 @@ def _dictionary(labels: tuple, kind: str) -> tuple[bytes, bytes, int]:
     else:
         data = np.array(list(places), kind).tobytes()
     packed = gzip.compress(data, 1, mtime=0)
-    about = struct({1: i32(len(places)), 2: i32(_PLAIN)})
+    about = struct({1: i32(len(places)), 2: i32(PLAIN)})
     _, header = struct({1: i32(_DICTIONARY_PAGE), 2: i32(len(data)), 3: i32(len(packed)), 7: about})
     return header + packed, codes.tobytes(), len(header) + len(data)
 
@@ -160,13 +161,8 @@ def _codes(places: bytes, each: int, times: int) -> tuple[bytes, int]:
         body += bytes(-count % 8 * codes.itemsize)
     data = bytes([8 * codes.itemsize]) + body
     packed = gzip.compress(data, 1, mtime=0)
-    header = _header(count, len(data), len(packed), _RLE_DICTIONARY)
+    header = page_header(count, len(data), len(packed), _RLE_DICTIONARY)
     return header + packed, len(header) + len(data)
-
-
-def _header(count: int, size: int, packed_size: int, encoding: int) -> bytes:
-    about = struct({1: i32(count), 2: i32(encoding), 3: i32(_RLE), 4: i32(_RLE)})
-    return struct({1: i32(_DATA_PAGE), 2: i32(size), 3: i32(packed_size), 5: about})[1]
 
 
 def _range(labels: np.ndarray, kind: str) -> dict[int, Value]:

@@ -14,9 +14,9 @@ import numpy as np
 from dsstools.io.layout import Labelled, Layout, Layouts, Pieces, texts
 from dsstools.io.thrift import BINARY, I32, I64, STRUCT, Value, array, i32, i64, struct, text
 
-_MAGIC = b"PAR1"
-_DOUBLE, _BYTE_ARRAY = 5, 6  # Parquet's types.
-_REQUIRED = _UTF8 = _DATA_PAGE = _PLAIN = _UNCOMPRESSED = 0
+MAGIC = b"PAR1"
+INT32, INT64, DOUBLE, BYTE_ARRAY = 1, 2, 5, 6  # Parquet's types.
+PLAIN = UNCOMPRESSED = _REQUIRED = _UTF8 = _DATA_PAGE = 0
 _RLE = 3
 
 
@@ -24,13 +24,13 @@ def write(files: Mapping[str, Path], layouts: Layouts, pieces: Pieces) -> None:
     """Append each piece to its file as it comes, and end each file with its description."""
     groups: dict[str, list[Value]] = {name: [] for name in layouts}
     for name in layouts:
-        files[name].write_bytes(_MAGIC)
+        files[name].write_bytes(MAGIC)
     for name, first, values in pieces:
         groups[name].append(_append_row_group(files[name], layouts[name], first, values))
     for name, layout in layouts.items():
-        footer = _footer(layout, groups.pop(name))
-        with files[name].open("ab") as stream:
-            stream.writelines((footer, len(footer).to_bytes(4, "little"), _MAGIC))
+        corner, *columns = _column_names(layout)
+        types = [(corner, BYTE_ARRAY), *((column, DOUBLE) for column in columns)]
+        append_footer(files[name], types, len(layout.rows), groups.pop(name))
 
 
 def read(file: Path, name: str, shape: tuple[int, int]) -> Labelled:
@@ -56,7 +56,7 @@ def _append_row_group(file: Path, layout: Layout, first: int, values: np.ndarray
     count, (corner, *names) = len(values), _column_names(layout)
     labels = (label.encode() for label in texts(layout.rows[first : first + count]))
     label_page = b"".join(len(label).to_bytes(4, "little") + label for label in labels)
-    label_header, header = _page_header(count, len(label_page)), _page_header(count, 8 * count)
+    label_header, header = page_header(count, len(label_page)), page_header(count, 8 * count)
     label_size, size = len(label_header) + len(label_page), len(header) + 8 * count
 
     start = file.stat().st_size
@@ -66,15 +66,16 @@ def _append_row_group(file: Path, layout: Layout, first: int, values: np.ndarray
             for column in np.ascontiguousarray(values[:, left : left + 32].T, "<f8"):
                 stream.writelines((header, column.data))
 
-    chunks = _chunks(_BYTE_ARRAY, [corner], count, start, label_size)
-    chunks += _chunks(_DOUBLE, names, count, start + label_size, size)
+    chunks = _chunks(BYTE_ARRAY, [corner], count, start, label_size)
+    chunks += _chunks(DOUBLE, names, count, start + label_size, size)
     total = label_size + size * len(names)
     return struct({1: array(STRUCT, chunks), 2: i64(total), 3: i64(count)})
 
 
-def _page_header(count: int, size: int) -> bytes:
-    data = struct({1: i32(count), 2: i32(_PLAIN), 3: i32(_RLE), 4: i32(_RLE)})
-    return struct({1: i32(_DATA_PAGE), 2: i32(size), 3: i32(size), 5: data})[1]
+def page_header(count: int, size: int, packed_size: int = 0, encoding: int = PLAIN) -> bytes:
+    """What goes before a page of so many values and bytes, which may have been compressed."""
+    data = struct({1: i32(count), 2: i32(encoding), 3: i32(_RLE), 4: i32(_RLE)})
+    return struct({1: i32(_DATA_PAGE), 2: i32(size), 3: i32(packed_size or size), 5: data})[1]
 
 
 def _chunks(kind: int, names: Sequence[str], count: int, start: int, size: int) -> list[Value]:
@@ -83,9 +84,9 @@ def _chunks(kind: int, names: Sequence[str], count: int, start: int, size: int) 
     place = b"<place>"
     metadata = {
         1: i32(kind),
-        2: array(I32, [i32(_PLAIN)]),
+        2: array(I32, [i32(PLAIN)]),
         3: array(BINARY, [(BINARY, place)]),
-        4: i32(_UNCOMPRESSED),
+        4: i32(UNCOMPRESSED),
         5: i64(count),
         6: i64(size),
         7: i64(size),
@@ -98,14 +99,19 @@ def _chunks(kind: int, names: Sequence[str], count: int, start: int, size: int) 
     ]
 
 
-def _footer(layout: Layout, groups: Sequence[Value]) -> bytes:
-    """The FileMetaData."""
-    corner, *names = _column_names(layout)
-    double, required = i32(_DOUBLE), i32(_REQUIRED)
-    schema = [
-        struct({4: text("schema"), 5: i32(1 + len(names))}),
-        struct({1: i32(_BYTE_ARRAY), 3: required, 4: text(corner), 6: i32(_UTF8)}),
-        *(struct({1: double, 3: required, 4: text(name)}) for name in names),
-    ]
-    rows = i64(len(layout.rows))
-    return struct({1: i32(1), 2: array(STRUCT, schema), 3: rows, 4: array(STRUCT, groups)})[1]
+def append_footer(
+    file: Path,
+    types: Sequence[tuple[str, int]],
+    rows: int,
+    groups: Sequence[Value],
+    more: Mapping[int, Value] | None = None,
+) -> None:
+    """End a file with its FileMetaData, from each column's name and type, and `more` fields."""
+    schema = [struct({4: text("schema"), 5: i32(len(types))})]
+    for name, kind in types:
+        fields = {1: i32(kind), 3: i32(_REQUIRED), 4: text(name)}
+        schema.append(struct(fields | {6: i32(_UTF8)} if kind == BYTE_ARRAY else fields))
+    fields = {1: i32(1), 2: array(STRUCT, schema), 3: i64(rows), 4: array(STRUCT, groups)}
+    _, footer = struct({**fields, **(more or {})})
+    with file.open("ab") as stream:
+        stream.writelines((footer, len(footer).to_bytes(4, "little"), MAGIC))

@@ -19,7 +19,6 @@ from dsstools.opendss.reading.snapshot import voltage_vector
 _LOOSEST = 1e-6
 _DAMPINGS = (0.3, 0.1, 0.03)
 _TOO_MANY_CONTROL_ITERATIONS = 485
-_CONTROLS_OFF = -1
 _SCALE_SPARE_VARS = ["voltvar", "dynamicreaccurr", "vv_drc"]
 
 Iteration = Literal["engine", "accelerated", "own"]
@@ -49,7 +48,7 @@ def tighten(dss: Any, tolerance: float = 1e-10) -> None:
 
 def stop_waiting(dss: Any) -> None:
     """Let controls act without their delays from now on, unless they are off."""
-    if int(dss.Solution.ControlMode()) != _CONTROLS_OFF:
+    if dss.Solution.ControlMode() != ControlModes.Off:
         dss.Text.Command("set controlmode=static")
 
 
@@ -198,7 +197,7 @@ def _without_spare_vars(dss: Any, modes: list[str]) -> Iterator[None]:
 
 def _full_units(dss: Any, modes: list[str]) -> Iterator[tuple[str, tuple[float, float]]]:
     controls = ElementClass(dss, "invcontrol")
-    if not len(controls) or int(dss.Solution.ControlMode()) == _CONTROLS_OFF:
+    if not len(controls) or dss.Solution.ControlMode() == ControlModes.Off:
         return
     settings = (controls.texts(name) for name in ("CombiMode", "Mode", "RefReactivePower"))
     scales_spare = [

@@ -24,6 +24,11 @@ class Parameter(NamedTuple):
         return f"{_enclosed(self.name)}={value}" if self.name else value
 
 
+def as_word(text: str) -> str:
+    """A name or a value as one parameter, whatever it holds."""
+    return str(Parameter("", text))
+
+
 def split(line: str) -> list[Parameter]:
     """The parameters of a command. As in the engine, the first empty value ends it."""
     parameters: list[Parameter] = []

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 from dsstools.opendss.driver.edits import DISCRETE
 from dsstools.opendss.reading.element_class import ElementClass
 from dsstools.opendss.reading.objects import query
-from dsstools.script.syntax import Parameter
+from dsstools.script.syntax import as_word
 
 _FLAT = "dsstools_flat"
 _NO_SHAPE = f"yearly={_FLAT} daily={_FLAT} duty={_FLAT}"
@@ -56,19 +56,19 @@ def state_commands(dss: Any, state: PointChanges) -> tuple[list[str], list[str]]
     commands += _switches(dss)
     commands += _capacitors(dss, state.capacitor_steps)
     for (element, winding), ratio in state.taps.items():
-        commands.append(f"edit {_word(element)} wdg={winding} tap={ratio:.15g}")
+        commands.append(f"edit {as_word(element)} wdg={winding} tap={ratio:.15g}")
     for name, scale in state.source_scales.items():
         dss.Circuit.SetActiveElement(name)
-        commands.append(f"edit {_word(name)} pu={scale * float(query(dss, 'pu')):.15g}")
+        commands.append(f"edit {as_word(name)} pu={scale * float(query(dss, 'pu')):.15g}")
     if (state.powers or state.added) and _FLAT not in dss.LoadShape.AllNames():
         commands += _FLAT_CURVES
     for name, power in state.powers.items():
         dss.Circuit.SetActiveElement(name)
-        commands.append(f"edit {_word(name)} {_SETTINGS[name.partition('.')[0]](dss, power)}")
+        commands.append(f"edit {as_word(name)} {_SETTINGS[name.partition('.')[0]](dss, power)}")
     for k, (terminal, kv, kva) in enumerate(state.added, start=dss.Circuit.NumCktElements()):
         law = f"phases=1 kV={kv:.15g} vminpu=0 vlowpu=0 vmaxpu=1e9"
         setting = _load(dss, Power(kva.real, kva.imag, False))
-        commands.append(f"new load.dsstools_added{k} bus1={_word(terminal)} {law} {setting}")
+        commands.append(f"new load.dsstools_added{k} bus1={as_word(terminal)} {law} {setting}")
     return commands, [name for names in held.values() for name in names]
 
 
@@ -81,7 +81,7 @@ def _switches(dss: Any) -> Iterator[str]:
         for terminal in range(1, element.NumTerminals() + 1):
             for k in range(1, element.NumPhases() + 1):
                 if element.IsOpen(terminal, k):
-                    yield f"open {_word(name)} {terminal} {k}"
+                    yield f"open {as_word(name)} {terminal} {k}"
 
 
 def _capacitors(dss: Any, given: Mapping[str, Sequence[int]]) -> Iterator[str]:
@@ -92,8 +92,8 @@ def _capacitors(dss: Any, given: Mapping[str, Sequence[int]]) -> Iterator[str]:
             steps, closed = str([int(step) for step in given[name]]), any(given[name])
         else:
             steps, closed = query(dss, "states"), not dss.CktElement.IsOpen(1, 0)
-        yield f"edit {_word(name)} states={steps}"
-        yield f"{'close' if closed else 'open'} {_word(name)} 1"
+        yield f"edit {as_word(name)} states={steps}"
+        yield f"{'close' if closed else 'open'} {as_word(name)} 1"
 
 
 def _load(dss: Any, power: Power) -> str:
@@ -150,10 +150,6 @@ def _inverter(dss: Any, power: Power) -> str:
 
 def _at_least(dss: Any, name: str, value: float) -> str:
     return f"{name}={max(float(query(dss, name)), value):.15g}"
-
-
-def _word(text: str) -> str:
-    return str(Parameter("", text))
 
 
 _SETTINGS = {

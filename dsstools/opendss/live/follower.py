@@ -20,7 +20,7 @@ from dsstools.model.inverters import Inverters
 from dsstools.model.network import Network, OperatingPoint
 from dsstools.model.ratings import Ratings
 from dsstools.model.variants import Variant, Variants, conductors_of
-from dsstools.opendss.library import ffi, lib
+from dsstools.opendss.library import ControlModes, ffi, lib
 from dsstools.opendss.live.admittance import SystemMatrix
 from dsstools.opendss.live.offsets import MemoryOffsets
 from dsstools.opendss.live.powers import DeviceList, PowerReader
@@ -35,7 +35,6 @@ _TOLERANCES = 30
 _LEAST_SLACK = 1e-6  # of the current of a node's devices
 _ROUND_OFF = 1e-12  # of Y·V's largest terms
 _LEAST_AMPS = 1e-8
-_CONTROLS_OFF = -1
 _OF_PANELS = ("Irradiance", "Pmpp", "Temperature", "pf")
 
 
@@ -242,7 +241,7 @@ def can_follow(context: Any) -> bool:
     any_state = (
         len(ElementClass(dss, "expcontrol")) or has_state(ElementClass(dss, "invcontrol")).any()
     )
-    acting = lib.ctx_Solution_Get_ControlMode(context) != _CONTROLS_OFF
+    acting = lib.ctx_Solution_Get_ControlMode(context) != ControlModes.Off
     return _is_solved(context) and not (any_state and acting)
 
 

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from dsstools.extract.ratings import is_pv_on
 from dsstools.model.algebra import Complexes, Flags, Indices, Names, Reals
 from dsstools.model.inverters import Inverters
 from dsstools.model.network import Network, OperatingPoint
@@ -101,8 +102,7 @@ def _available_watts(units: ElementClass, present: Reals) -> Reals:
 
 
 def _is_on(pv: ElementClass, present: Reals) -> Flags:
-    cut_in = pv.numbers("%CutIn") / 100 * pv.numbers("kVA")
-    return (present != 0) | (pv.variable("PanelkW") >= cut_in)
+    return is_pv_on(present, pv.variable("PanelkW"), pv.numbers("%CutIn"), pv.numbers("kVA"))
 
 
 def _doubles_at(addresses: Indices) -> Reals:

@@ -18,7 +18,7 @@ from dsstools.opendss.reading.element_class import decoded
 LAST_GIVEN = "last of pf and kvar"
 """Not a property: its value names the property that has to be set last."""
 
-_GENERAL_OBJECTS, _CIRCUIT_ELEMENTS = -1, -2
+_GENERAL_OBJECTS, CIRCUIT_ELEMENTS = -1, -2
 _EVERY_PROPERTY, _FULL_NAMES = 1, 8
 
 # Actions, files whose content is in other properties, other spellings of the same, results, and
@@ -100,11 +100,11 @@ class Recorder:
 
     def general_objects(self) -> list[Any]:
         """Codes, shapes, curves and the like."""
-        return self._listed(_GENERAL_OBJECTS)
+        return objects_in(self._context, _GENERAL_OBJECTS)
 
     def elements(self) -> list[Any]:
         """The circuit's elements, in the order of their definition."""
-        return self._listed(_CIRCUIT_ELEMENTS)
+        return objects_in(self._context, CIRCUIT_ELEMENTS)
 
     def records(self, items: list[Any], *, wired: bool = False) -> list[Record]:
         """All of some objects. `wired` says that they are circuit elements, which may be open."""
@@ -140,9 +140,11 @@ class Recorder:
         opened = tuple(open_conductors(item)) if wired else ()
         return Record(kind, text_of(lib.Obj_GetName(item)), values, order, opened)
 
-    def _listed(self, which: int) -> list[Any]:
-        count = lib.Obj_GetCount(self._context, which)
-        return ffi.unpack(lib.Obj_GetListPointer(self._context, which), count) if count else []
+
+def objects_in(context: Any, which: int) -> list[Any]:
+    """The objects of the class with this number, or of one of the engine's own lists."""
+    count = lib.Obj_GetCount(context, which)
+    return ffi.unpack(lib.Obj_GetListPointer(context, which), count) if count else []
 
 
 def open_conductors(element: Any) -> Iterator[tuple[int, int]]:

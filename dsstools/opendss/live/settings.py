@@ -10,10 +10,9 @@ from dsstools.extract.snapshot import CONTROLS, DEVICES, DISPATCHERS, WIRED
 from dsstools.model.elements import WOUND
 from dsstools.opendss.library import ffi, lib
 from dsstools.opendss.live.offsets import MemoryOffsets
-from dsstools.opendss.live.records import doubles, text_of
+from dsstools.opendss.live.records import CIRCUIT_ELEMENTS, doubles, objects_in, text_of
 from dsstools.opendss.reading.snapshot import PROPERTIES
 
-_CIRCUIT_ELEMENTS = -2
 # The settings are the properties that the model is built from, with the marks of
 # `ElementClass.read`, and these. A *property is an array. Of a $text, any edit counts.
 _ALSO = {
@@ -76,9 +75,7 @@ class CircuitSettings:
         ]
 
     def _objects(self, kind: str) -> list[Any]:
-        number = list(self._properties).index(kind) + 1
-        count = lib.Obj_GetCount(self._context, number)
-        return ffi.unpack(lib.Obj_GetListPointer(self._context, number), count) if count else []
+        return objects_in(self._context, list(self._properties).index(kind) + 1)
 
     def _of_model(self, kind: str, model: int) -> list[Any]:
         place = self._properties[kind].index("model") + 1
@@ -121,8 +118,8 @@ def _identity(context: Any) -> tuple[str, int]:
     """No other circuit has the same, even if it is compiled from the same script."""
     if not lib.ctx_DSS_Get_NumCircuits(context):
         return "", 0
-    source = lib.Obj_GetListPointer(context, _CIRCUIT_ELEMENTS)[0]
-    return text_of(lib.Alt_CE_Get_GUID(source)), lib.Obj_GetCount(context, _CIRCUIT_ELEMENTS)
+    source = lib.Obj_GetListPointer(context, CIRCUIT_ELEMENTS)[0]
+    return text_of(lib.Alt_CE_Get_GUID(source)), lib.Obj_GetCount(context, CIRCUIT_ELEMENTS)
 
 
 def _reader(ctype: str, read: Any, *arguments: Any) -> Callable[[], bytes]:
