@@ -20,7 +20,7 @@ _TOTAL = re.compile(r"|-|abc|123|1\.2\.3|all|total|3ph|nan?|n/a")
 _PHASE = re.compile(r"(?:phase|ph|l)?([abc1-9])(?:\.?n|\.0|\.?l?([abc1-9]))?")
 
 
-class Place(NamedTuple):
+class MeterPlace(NamedTuple):
     """Where a meter is. It has no phase if it reads totals, and two if it reads between them."""
 
     bus: str
@@ -39,7 +39,7 @@ class MeterReadings:
     """The values are (steps, meters, quantities), in order of time, and NaN where not read."""
 
     times: list[str]
-    places: list[Place]
+    places: list[MeterPlace]
     values: Reals
     errors: Reals  # the standard errors that the table gives, in the same shape
     sheet: Sheet
@@ -134,17 +134,19 @@ def read_phases(sheet: Sheet) -> tuple[Indices, list[tuple[int, ...]]]:
     return codes, phases
 
 
-def _places(sheet: Sheet) -> tuple[Indices, list[Place]]:
+def _places(sheet: Sheet) -> tuple[Indices, list[MeterPlace]]:
     (bus, buses), (element, elements) = sheet.texts("bus"), sheet.texts("element")
     if "" in buses:
         raise sheet.refuse(int(np.argmax(bus == buses.index(""))), "bus is empty")
     phase, phases = read_phases(sheet)
     key = (bus * len(phases) + phase) * len(elements) + element
     _, rows, spelling = np.unique(key, return_index=True, return_inverse=True)
-    number: dict[Place, int] = {}
+    number: dict[MeterPlace, int] = {}
     meter = np.empty(len(rows), int)
     for k in np.argsort(rows):
         row = rows[k]
-        place = Place(buses[bus[row]].lower(), phases[phase[row]], elements[element[row]].lower())
+        place = MeterPlace(
+            buses[bus[row]].lower(), phases[phase[row]], elements[element[row]].lower()
+        )
         meter[k] = number.setdefault(place, len(number))
     return meter[spelling], list(number)

@@ -28,7 +28,7 @@ from dsstools.scenario.study import Answers, ScenarioStudy
 from dsstools.sensitivity.linearisation import matrix_name
 from dsstools.sensitivity.selection import Selection
 
-Changes: TypeAlias = pd.DataFrame | Mapping[str, Any] | str | os.PathLike[str] | None
+ChangeTable: TypeAlias = pd.DataFrame | Mapping[str, Any] | str | os.PathLike[str] | None
 
 _TASK_NUMBERS = 2**23  # what is written, or handed back by a worker, at once
 _LEAST_BLOCK = _LEAST_TASKS = 8
@@ -39,14 +39,14 @@ _ASK_FOR_LESS = "Ask for less with --of, --observe, --wrt and --inject"
 def scenarios(
     feeder: Feeder,
     *,
-    load_kw: Changes = None,
-    load_kvar: Changes = None,
-    der_kw: Changes = None,
-    der_kvar: Changes = None,
-    load_scale: Changes | pd.Series | Sequence[float] | Reals | float = None,
-    taps: Changes = None,
-    p: Changes = None,
-    q: Changes = None,
+    load_kw: ChangeTable = None,
+    load_kvar: ChangeTable = None,
+    der_kw: ChangeTable = None,
+    der_kvar: ChangeTable = None,
+    load_scale: ChangeTable | pd.Series | Sequence[float] | Reals | float = None,
+    taps: ChangeTable = None,
+    p: ChangeTable = None,
+    q: ChangeTable = None,
     regulators: Regulators = "hold",
     of: str | Iterable[str] = "vm",
     wrt: str | Iterable[str] = (),

@@ -8,8 +8,8 @@ import pandas as pd
 from scipy.signal import lfilter
 
 from dsstools.errors import InputError, NoSolutionError, require_one_of
-from dsstools.estimation.readings import VM, P, Place, Q
-from dsstools.estimation.state.meters import Meters, Terms, every_current
+from dsstools.estimation.readings import VM, MeterPlace, P, Q
+from dsstools.estimation.state.meters import Meters, MeterTerms, every_current
 from dsstools.feeder.feeder import Feeder
 from dsstools.feeder.names import find_names
 from dsstools.interface.choices import MeterFault
@@ -43,12 +43,14 @@ def read_by_phase(
     at_source, at_devices = _metered_nodes(feeder, metered, random)
     chosen = np.r_[at_source, at_devices]
     buses = network.buses.names[nodes.bus[chosen]]
-    places = [Place(bus, (int(k),), "") for bus, k in zip(buses, nodes.number[chosen], strict=True)]
+    places = [
+        MeterPlace(bus, (int(k),), "") for bus, k in zip(buses, nodes.number[chosen], strict=True)
+    ]
     place_of = {place.label: k for k, place in enumerate(places)}
     faulty = find_names("faults", faults, place_of, "meter")
     for fault in faults.values():
         require_one_of("a fault", fault, MeterFault)
-    terms = Terms.of(network, point, places, lambda _, problem: InputError(problem))
+    terms = MeterTerms.of(network, point, places, lambda _, problem: InputError(problem))
     meters = Meters.of(network, terms, network.devices.branches.device, shunts=True)
 
     size, tilt = random.normal(1, load_variation, (2, steps, len(point.power))).clip(0)

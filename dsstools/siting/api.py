@@ -23,7 +23,7 @@ from dsstools.powerflow.changes import changed_power
 from dsstools.powerflow.scenarios import ScenarioSolver
 from dsstools.sensitivity.selection import Selection
 from dsstools.siting.candidates import candidates, phases
-from dsstools.siting.scores import COLUMNS, Scores, SiteScorer
+from dsstools.siting.scores import COLUMNS, SiteScorer, SiteScores
 
 
 class SiteRanking(TableResult):
@@ -177,7 +177,7 @@ def _try_each(
     added: Indices,
     size: complex,
     done: Callable[[int], None],
-) -> list[Scores]:
+) -> list[SiteScores]:
     """The scores of blocks of sites, in one loading. Stepping taps start from where it has them."""
     bounds, blocks = judge.bounds(judge.watched.read_many(base)[0]), {}
 
@@ -192,9 +192,9 @@ def _try_each(
     return [blocks[first] for first in sorted(blocks)]
 
 
-def _table(judge: SiteScorer, blocks: list[Scores], loadings: int) -> pd.DataFrame:
+def _table(judge: SiteScorer, blocks: list[SiteScores], loadings: int) -> pd.DataFrame:
     """A row for each site, over all the loadings."""
-    each = Scores(
+    each = SiteScores(
         *(np.concatenate(part).reshape(loadings, -1) for part in zip(*blocks, strict=True))
     )
     cost = each.cost.mean(axis=0) if judge.objective == "loss" else each.cost.max(axis=0)

@@ -19,7 +19,7 @@ COLUMNS = {"loss": "loss_kw", "vmin": "vmin_pu", "unbalance": "vuf_percent"}
 """The column of each objective."""
 
 
-class Scores(NamedTuple):
+class SiteScores(NamedTuple):
     """An entry for each scenario. One with no solution is NaN."""
 
     cost: Reals  # the objective, with the sign that makes less better
@@ -64,7 +64,7 @@ class SiteScorer:
             np.where(before > high, before + self._allowance, high),
         )
 
-    def __call__(self, solved: Solutions, low: Reals, high: Reals) -> Scores:
+    def __call__(self, solved: Solutions, low: Reals, high: Reals) -> SiteScores:
         """Score a block of scenarios against some `bounds`."""
         read, count = self.watched.read_many(solved), len(self.watched.voltages)
         lowest, highest = read[:, :count].min(axis=1), read[:, :count].max(axis=1)
@@ -80,7 +80,9 @@ class SiteScorer:
                     output.derive(solved, self.sites, slopes=False).value.max(axis=1)
                     / output.unit.size
                 )
-        return Scores(cost, lowest, highest, loading, excess[each, worst], worst, read[each, worst])
+        return SiteScores(
+            cost, lowest, highest, loading, excess[each, worst], worst, read[each, worst]
+        )
 
     @property
     def _allowance(self) -> Reals:

@@ -26,7 +26,7 @@ from dsstools.sensitivity.result import label_result
 from dsstools.timeseries.files import TABLES, SeriesFiles
 from dsstools.timeseries.linearising import linearise_without
 from dsstools.timeseries.result import TimeSeries
-from dsstools.timeseries.run import Run
+from dsstools.timeseries.run import StepResults
 from dsstools.timeseries.steps import Block, take_block, take_steps
 
 _DISK_BYTES_PER_ENTRY = 9
@@ -187,7 +187,9 @@ def _dependence(shapes: ShapeInventory, block_steps: int | None) -> str:
     )
 
 
-def _in_blocks(whole: Block, size: int, jobs: int, scheduler: Any) -> Generator[Run, None, None]:
+def _in_blocks(
+    whole: Block, size: int, jobs: int, scheduler: Any
+) -> Generator[StepResults, None, None]:
     """The blocks do not depend on the number of workers, so neither does the result."""
     firsts = whole.steps[whole.done - whole.done % size :: size]
     blocks = (replace(whole, steps=whole.steps[k : k + size]) for k in firsts)
@@ -197,6 +199,6 @@ def _in_blocks(whole: Block, size: int, jobs: int, scheduler: Any) -> Generator[
         for block, outcome in done:
             if isinstance(outcome, Exception):
                 rest = range(max(block.steps.start, block.done), block.steps.stop)
-                yield Run.failed(rest, explain(outcome), type(outcome).__name__)
+                yield StepResults.failed(rest, explain(outcome), type(outcome).__name__)
             else:
                 yield from outcome

@@ -20,7 +20,7 @@ from dsstools import io
 from dsstools.errors import WarningText
 from dsstools.feeder.clock import Clock
 from dsstools.io.grid import GridFile
-from dsstools.timeseries.run import Run, joined
+from dsstools.timeseries.run import StepResults, joined
 from dsstools.timeseries.variation import Variation
 
 _MATRIX = {"row": "text", "column": "text", "value": "<f8"}
@@ -50,7 +50,7 @@ class SeriesFiles:
     def __init__(self, path: Path, fingerprint: str, clock: Clock, matrices: Iterable[str]) -> None:
         self._folder, self._fingerprint, self._clock = path / UNFINISHED, fingerprint, clock
         self._matrices = list(matrices)
-        self._gathered: list[Run] = []
+        self._gathered: list[StepResults] = []
         self._is_whole = True  # It is not in the middle of writing.
         self._due = time.monotonic() + _CHECKPOINT_SECONDS
         try:
@@ -71,7 +71,7 @@ class SeriesFiles:
             with suppress(OSError):
                 self._checkpoint()
 
-    def add(self, run: Run) -> None:
+    def add(self, run: StepResults) -> None:
         """Take the next steps."""
         self._is_whole = False
         if self._gathered and not self._gathered[0].is_like(run):
@@ -154,7 +154,7 @@ class SeriesFiles:
         new.replace(self._folder / "checkpoint.npz")
         self._due = time.monotonic() + max(_CHECKPOINT_SECONDS, 10 * (time.monotonic() - start))
 
-    def _count_warnings(self, run: Run) -> None:
+    def _count_warnings(self, run: StepResults) -> None:
         for number, texts in zip(run.steps, run.warnings, strict=True):
             kinds = {text.code: text for text in texts}
             if run.error:

@@ -24,7 +24,7 @@ from dsstools.powerflow.scenarios import ScenarioSolver
 from dsstools.scenario.quantities import Quantities
 from dsstools.sensitivity.linearisation import Linearisation, matrix_name
 from dsstools.sensitivity.request import linearise
-from dsstools.timeseries.run import Run
+from dsstools.timeseries.run import StepResults
 
 SELECTIONS = ("inject", "observe", "taps")
 
@@ -33,7 +33,7 @@ _BLOCK_ENTRIES = 2**19
 _LEAST_TOGETHER = 3  # Fewer steps do not pay for a solver.
 
 
-class States(NamedTuple):
+class SolvedSteps(NamedTuple):
     """Consecutive solved steps of one model. Each array has a row for each."""
 
     steps: range
@@ -42,10 +42,10 @@ class States(NamedTuple):
     variants: Sequence[Variant]
     storage: Reals
 
-    def take(self, part: slice) -> "States":
+    def take(self, part: slice) -> "SolvedSteps":
         """Some of them."""
         point = OperatingPoint(*(each[part] for each in vars(self.point).values()))
-        return States(self.steps[part], point, *(each[part] for each in self[2:]))  # type: ignore[arg-type]
+        return SolvedSteps(self.steps[part], point, *(each[part] for each in self[2:]))  # type: ignore[arg-type]
 
 
 class Lineariser:
@@ -93,7 +93,7 @@ class Lineariser:
             self.switched.network, self.switched.point, tolerance=_TOLERANCE, max_iterations=50
         )
 
-    def runs(self, states: States) -> Iterator[Run]:
+    def runs(self, states: SolvedSteps) -> Iterator[StepResults]:
         """The results of some steps, in order."""
         options = self._linear.options
         plain = (options["method"], options["regulators"]) == ("sparse", "hold")
@@ -111,7 +111,7 @@ class Lineariser:
                 alone = (self._one_of(part, k) for k in range(len(part.steps)))
                 yield from self._together(part) if fits else alone
 
-    def _fits(self, states: States) -> Flags:
+    def _fits(self, states: SolvedSteps) -> Flags:
         """The steps that have the first one's labels, and that the solver's network can be."""
         network, first = self.feeder.network, self.variants.first
         same = network.neutral(states.point) == network.neutral(self.feeder.point)
@@ -123,7 +123,7 @@ class Lineariser:
         }
         return same.all(axis=1) & np.array([fits[each] for each in states.variants])
 
-    def _together(self, states: States) -> Iterator[Run]:
+    def _together(self, states: SolvedSteps) -> Iterator[StepResults]:
         network, solver, count = self.feeder.network, self.solver, len(states.steps)
         admittances = np.frombuffer(b"".join(each.capacitors for each in states.variants), complex)
         power = self.switched.power(
@@ -157,7 +157,7 @@ class Lineariser:
                 start = k + 1
         yield from [run.take(start, count)] * (count > start)
 
-    def _one_of(self, states: States, k: int) -> Run:
+    def _one_of(self, states: SolvedSteps, k: int) -> StepResults:
         network = self.variants[states.variants[k]]
         ratio = network.taps.ratio.copy()
         ratio[network.taps.regulated] = states.ratio[k]
@@ -165,14 +165,16 @@ class Lineariser:
             feeder = at_state(self.feeder, network.with_taps(ratio), states.point.take(k))
             return self._alone(feeder, states.steps[k], states.storage[k])[0]
         except DssToolsError as error:
-            return Run.failed(states.steps[k : k + 1], str(error), type(error).__name__)
+            return StepResults.failed(states.steps[k : k + 1], str(error), type(error).__name__)
 
-    def _alone(self, feeder: Feeder, number: int, storage: Reals) -> tuple[Run, Linearisation]:
+    def _alone(
+        self, feeder: Feeder, number: int, storage: Reals
+    ) -> tuple[StepResults, Linearisation]:
         vm_range, taps = _vm_range(feeder, feeder.point.voltage[None]), feeder.network.taps
         linear = linearise_without(feeder, self._options, self._absent)
         warnings = [*feeder.warnings[self._given :], *linear.warnings(), *self._of_dead]
         matrices = linear.matrices()
-        run = Run(
+        run = StepResults(
             range(number, number + 1),
             vm_range,
             [warnings],
@@ -203,7 +205,7 @@ def _vm_range(feeder: Feeder, voltage: np.ndarray) -> Reals:
     return np.column_stack([vm.min(axis=1), vm.max(axis=1)])
 
 
-def _marks(run: Run, kinds: Flags) -> list[bytes]:
+def _marks(run: StepResults, kinds: Flags) -> list[bytes]:
     """For each step, a mark of its kinds of warning and of what has no derivative."""
     marks: list[Any] = [kinds]
     for _, _, values in run.matrices.values():

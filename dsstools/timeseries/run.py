@@ -12,7 +12,7 @@ _NOTHING = np.zeros(0, object), np.zeros(0)
 
 
 @dataclass(frozen=True)
-class Run:
+class StepResults:
     """Consecutive steps with the same labels, or with the same `error` and nothing else.
 
     Each array of numbers follows its labels, and has the steps as its first axis.
@@ -30,7 +30,7 @@ class Run:
     dead_nodes: int = 0
 
     @classmethod
-    def failed(cls, steps: range, error: str, kind: str) -> "Run":
+    def failed(cls, steps: range, error: str, kind: str) -> "StepResults":
         """Steps with no result."""
         return cls(steps, np.full((len(steps), 2), np.nan), [()] * len(steps), error, kind)
 
@@ -39,14 +39,14 @@ class Run:
         """How many coefficients it holds."""
         return sum(values.size for _, _, values in self.matrices.values())
 
-    def is_like(self, other: "Run") -> bool:
+    def is_like(self, other: "StepResults") -> bool:
         """Whether the two can be joined."""
         if (self.error, self.dead_nodes) != (other.error, other.dead_nodes):
             return False
         ours, theirs = ([x for part in run._parts() for x in part[:-1]] for run in (self, other))
         return all(a is b or np.array_equal(a, b) for a, b in zip(ours, theirs, strict=True))
 
-    def take(self, first: int, stop: int) -> "Run":
+    def take(self, first: int, stop: int) -> "StepResults":
         """Some of its steps, by their places in it."""
         parts = [(*labels, values[first:stop]) for *labels, values in self._parts()]
         return self._with(self.steps[first:stop], self.warnings[first:stop], parts)
@@ -55,7 +55,7 @@ class Run:
         named = (*self.matrices.values(), *self.outputs.values())
         return [(self.vm_range_pu,), self.taps, self.storage, *named]
 
-    def _with(self, steps: range, warnings: Sequence, parts: list[tuple]) -> "Run":
+    def _with(self, steps: range, warnings: Sequence, parts: list[tuple]) -> "StepResults":
         (vm_range_pu,), taps, storage, *named = parts
         return replace(
             self,
@@ -69,7 +69,7 @@ class Run:
         )
 
 
-def joined(runs: Sequence[Run]) -> Run:
+def joined(runs: Sequence[StepResults]) -> StepResults:
     """Runs that follow one another and are alike, as one."""
     if len(runs) == 1:
         return runs[0]

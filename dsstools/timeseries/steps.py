@@ -32,8 +32,8 @@ from dsstools.opendss.live.powers import DeviceList
 from dsstools.opendss.process.pool import Stopped
 from dsstools.opendss.reading.shapes import stored_energy
 from dsstools.script import Script
-from dsstools.timeseries.linearising import Lineariser, States
-from dsstools.timeseries.run import Run
+from dsstools.timeseries.linearising import Lineariser, SolvedSteps
+from dsstools.timeseries.run import StepResults
 from dsstools.timeseries.solving import LinkedSolver
 
 _BLOCK_NODES = 2**19  # steps × nodes that are solved before any is linearised
@@ -56,7 +56,7 @@ class Block:
     by_solver: bool = True
 
 
-def take_steps(block: Block) -> Generator[Run, None, None]:
+def take_steps(block: Block) -> Generator[StepResults, None, None]:
     """The results in order. A step that fails leaves the circuit ready for the next."""
     for run in _take(block) if block.done < block.steps.stop else ():
         if run.steps.stop > block.done:
@@ -67,12 +67,12 @@ def take_steps(block: Block) -> Generator[Run, None, None]:
         yield from take_steps(replace(block, by_solver=False))
 
 
-def take_block(block: Block) -> list[Run]:
+def take_block(block: Block) -> list[StepResults]:
     """`take_steps`, for a worker."""
     return list(take_steps(block))
 
 
-def _take(block: Block) -> Iterator[Run]:
+def _take(block: Block) -> Iterator[StepResults]:
     """It ends early at a step that the solver cannot take."""
     clock, steps = block.clock, block.steps
     with Driver(block.script) as driver:
@@ -98,10 +98,12 @@ def _take(block: Block) -> Iterator[Run]:
                         yield from _by_solver(driver, block, lineariser, solver, steps)
                     return
             except Stopped as stop:
-                yield Run.failed(steps, f"{stop}, at hour {clock.hour(steps[0]):g}", "Stopped")
+                yield StepResults.failed(
+                    steps, f"{stop}, at hour {clock.hour(steps[0]):g}", "Stopped"
+                )
                 return
             except DssToolsError as error:
-                yield Run.failed(steps[:1], str(error), type(error).__name__)
+                yield StepResults.failed(steps[:1], str(error), type(error).__name__)
                 steps = steps[1:]
 
 
@@ -124,10 +126,10 @@ def _read_in_full(driver: Driver, block: Block, steps: range) -> Lineariser:
     return lineariser
 
 
-def _states(lineariser: Lineariser, steps: range, followed: Followed) -> States:
+def _states(lineariser: Lineariser, steps: range, followed: Followed) -> SolvedSteps:
     states = followed.states
     parts = zip(*(vars(each.point).values() for each in states), strict=True)
-    return States(
+    return SolvedSteps(
         steps[: len(states)],
         OperatingPoint(*map(np.array, parts)),
         np.array([each.ratio[lineariser.feeder.network.taps.regulated] for each in states]),
@@ -136,7 +138,7 @@ def _states(lineariser: Lineariser, steps: range, followed: Followed) -> States:
     )
 
 
-def _wanted(block: Block, lineariser: Lineariser, states: States) -> Iterator[Run]:
+def _wanted(block: Block, lineariser: Lineariser, states: SolvedSteps) -> Iterator[StepResults]:
     return lineariser.runs(states.take(slice(max(block.done - states.steps.start, 0), None)))
 
 
@@ -176,7 +178,7 @@ def _linked_solver(driver: Driver, block: Block, lineariser: Lineariser) -> Link
 
 def _by_solver(
     driver: Driver, block: Block, lineariser: Lineariser, solver: LinkedSolver, steps: range
-) -> Iterator[Run]:
+) -> Iterator[StepResults]:
     feeder, first = lineariser.feeder, lineariser.variants.first
     devices, size = DeviceList.of(feeder.network, feeder.point, block.offsets), _block_size(feeder)
     lineariser.solver.expect(len(steps))
@@ -186,7 +188,7 @@ def _by_solver(
         solved, admittances = solver.solve(asked, seconds / 3600)
         point = replace(solved.point, power=solved.point.power[:, : asked.shape[1]])
         variants = [replace(first, capacitors=row.tobytes()) for row in admittances]
-        states = States(part, point, solved.ratio, variants, np.zeros((len(part), 0, 2)))
+        states = SolvedSteps(part, point, solved.ratio, variants, np.zeros((len(part), 0, 2)))
         sound = int(np.append(solved.converged, False).argmin())
         yield from _wanted(block, lineariser, states.take(slice(sound)))
         if sound < len(part):

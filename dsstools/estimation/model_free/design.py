@@ -8,7 +8,7 @@ import pandas as pd
 from dsstools.errors import InputError
 from dsstools.estimation.model_free.reciprocity import PhaseGroup, with_reciprocity
 from dsstools.estimation.model_free.regression import FittedSlopes, distinct, filled, fit_slopes
-from dsstools.estimation.readings import VM, P, Place, Q
+from dsstools.estimation.readings import VM, MeterPlace, P, Q
 from dsstools.model.algebra import Flags, Indices, Reals
 
 HELD_OUT = 0.2
@@ -31,7 +31,7 @@ class Design:
     phases: list[tuple[int, ...]]
 
     @classmethod
-    def of(cls, values: Reals, places: list[Place], source: Flags, ignored: Flags) -> "Design":
+    def of(cls, values: Reals, places: list[MeterPlace], source: Flags, ignored: Flags) -> "Design":
         """`source` marks the source's meters, and `ignored` those whose power is no load's."""
         read = ~np.isnan(values)
         values = values[read[..., VM].any(axis=1) & read[..., [P, Q]].any(axis=(1, 2))]

@@ -10,7 +10,7 @@ from dsstools.estimation.screening import POWERS
 from dsstools.estimation.state.controls import with_controls
 from dsstools.estimation.state.result import StateDetail
 from dsstools.estimation.state.run import StateRun
-from dsstools.estimation.state.system import System
+from dsstools.estimation.state.system import StepSystem
 from dsstools.estimation.state.unknowns import Unknowns
 from dsstools.feeder.feeder import Feeder
 from dsstools.model.algebra import Complexes, Indices, Reals, real_columns, selector
@@ -71,7 +71,7 @@ def describe(
 
 
 def _tables(
-    model: Feeder, unknowns: Unknowns, equations: Equations, system: System, metered: Indices
+    model: Feeder, unknowns: Unknowns, equations: Equations, system: StepSystem, metered: Indices
 ) -> tuple[pd.DataFrame, pd.DataFrame]:
     """The nodes, and the devices, whose errors are those of their power at rated voltage."""
     network, names = equations.network, model.network.devices.names

@@ -8,7 +8,7 @@ from scipy import sparse
 from dsstools.errors import InputError, listing
 from dsstools.estimation.readings import VM, P, Q
 from dsstools.estimation.screening import POWERS, VOLTAGE, Screening, rms
-from dsstools.estimation.state.meters import Meters, Terms, every_current
+from dsstools.estimation.state.meters import Meters, MeterTerms, every_current
 from dsstools.estimation.state.unknowns import LoadPrior, device_sizes
 from dsstools.feeder.feeder import Feeder
 from dsstools.model.algebra import Flags, Reals, diagonal, selector
@@ -31,7 +31,7 @@ class Expected:
     device_kva: sparse.csr_array  # meters × devices: how much of each it sees
 
     @classmethod
-    def of(cls, feeder: Feeder, terms: Terms, *, shunts: bool) -> "Expected":
+    def of(cls, feeder: Feeder, terms: MeterTerms, *, shunts: bool) -> "Expected":
         network, point = feeder.network, feeder.point
         devices, branches = network.devices, network.devices.branches
         meters = Meters.of(network, terms, branches.device, shunts=shunts)

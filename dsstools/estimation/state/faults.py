@@ -7,7 +7,7 @@ from scipy.sparse.csgraph import dijkstra
 
 from dsstools.estimation.readings import VM, P, Q
 from dsstools.estimation.screening import GROUPS, POWERS, Screening, rms
-from dsstools.estimation.state.meters import Terms
+from dsstools.estimation.state.meters import MeterTerms
 from dsstools.estimation.state.solver import StateFit
 from dsstools.feeder.feeder import Feeder
 from dsstools.model.algebra import GROUND, Flags, Reals, between
@@ -29,7 +29,7 @@ class OtherPhases:
     Its place is moved at the nearest bus that has the other phases, and keeps the drop from there.
     """
 
-    def __init__(self, feeder: Feeder, terms: Terms) -> None:
+    def __init__(self, feeder: Feeder, terms: MeterTerms) -> None:
         network, nodes = feeder.network, feeder.network.nodes
         ends = phases_to_neutral(network, feeder.point).nodes
         ends = ends[nodes.number[ends[:, 0]] <= 3]

@@ -13,7 +13,7 @@ import numpy as np
 from scipy import sparse
 
 from dsstools.errors import did_you_mean, listing
-from dsstools.estimation.readings import Place
+from dsstools.estimation.readings import MeterPlace
 from dsstools.model.algebra import (
     GROUND,
     Complexes,
@@ -33,7 +33,7 @@ _ALL_DEVICES = -1
 
 
 @dataclass(frozen=True, eq=False)
-class Terms:
+class MeterTerms:
     """Where the meters are in a network: an entry for each phase that each one watches."""
 
     meter: Indices
@@ -46,9 +46,9 @@ class Terms:
         cls,
         network: Network,
         point: OperatingPoint,
-        places: list[Place],
+        places: list[MeterPlace],
         refuse: Callable[[int, str], Exception],
-    ) -> "Terms":
+    ) -> "MeterTerms":
         """Find each meter. `refuse` makes the error for one that the network lacks."""
         finder, rows = _Finder(network, point), []
         for meter, place in enumerate(places):
@@ -77,7 +77,7 @@ class _Finder:
         owner = _owners(self.network, self.network.devices.branches.device)
         return set(zip(owner[entries.col].tolist(), entries.row.tolist(), strict=True))
 
-    def terms(self, place: Place) -> list[tuple[int, int, bool, int]]:
+    def terms(self, place: MeterPlace) -> list[tuple[int, int, bool, int]]:
         if place.bus not in self.phases:
             hint = did_you_mean(place.bus, list(self.phases))
             raise LookupError(f"there is no energised bus '{place.bus}'{hint}")
@@ -108,7 +108,7 @@ class Meters:
     base_v: Reals  # of each term
 
     @classmethod
-    def of(cls, network: Network, terms: Terms, device: Indices, *, shunts: bool) -> "Meters":
+    def of(cls, network: Network, terms: MeterTerms, device: Indices, *, shunts: bool) -> "Meters":
         """`device` is whose meter sees each branch. With `shunts` a bus's sees its capacitors."""
         elements, ends = network.elements, network.devices.branches.ends
         first, second = (selector(end, network.size) for end in terms.ends.T)

@@ -12,7 +12,7 @@ from dsstools.estimation.readings import AMPS, VM, MeterReadings
 from dsstools.estimation.screening import CURRENT, GROUPS, POWERS, Screening
 from dsstools.estimation.state.expected import Expected
 from dsstools.estimation.state.faults import LIMIT, OtherPhases, Suspects, normalised
-from dsstools.estimation.state.meters import Terms
+from dsstools.estimation.state.meters import MeterTerms
 from dsstools.estimation.state.solver import Observation, StateFit, StateSolver
 from dsstools.estimation.state.unknowns import Unknowns
 from dsstools.feeder.feeder import Feeder
@@ -33,7 +33,7 @@ class StateRun:
         self, feeder: Feeder, readings: MeterReadings, taps: Indices, trusted: Flags
     ) -> None:
         self.feeder, self.readings, self._taps = feeder, readings, taps
-        self._terms = Terms.of(feeder.network, feeder.point, readings.places, readings.refuse)
+        self._terms = MeterTerms.of(feeder.network, feeder.point, readings.places, readings.refuse)
         self.screening = Screening(readings, trusted)
         self.shunts, self._expected = self._choose_shunts()
         self._expected.screen(self.screening)

@@ -12,8 +12,8 @@ from scipy import sparse
 from dsstools.errors import NoSolutionError
 from dsstools.estimation.readings import AMPS
 from dsstools.estimation.screening import CURRENT, POWERS
-from dsstools.estimation.state.meters import Meters, Terms, every_current, into_nodes
-from dsstools.estimation.state.system import MeterJacobian, System
+from dsstools.estimation.state.meters import Meters, MeterTerms, every_current, into_nodes
+from dsstools.estimation.state.system import MeterJacobian, StepSystem
 from dsstools.estimation.state.unknowns import Unknowns, device_sizes
 from dsstools.model.algebra import Complexes, Reals, real_form, unit
 from dsstools.model.equations import Equations
@@ -52,7 +52,7 @@ class StateFit:
     amounts: Reals
     prior_std: Reals  # of the unknowns, as they stood in this fit
     predicted: Reals  # what every meter should read
-    system: System
+    system: StepSystem
 
     @property
     def residual(self) -> Reals:
@@ -78,7 +78,9 @@ class StateFit:
 class StateSolver:
     """`sizes` are the usual sizes of the readings, as (meters, quantities)."""
 
-    def __init__(self, unknowns: Unknowns, terms: Terms, sizes: Reals, *, shunts: bool) -> None:
+    def __init__(
+        self, unknowns: Unknowns, terms: MeterTerms, sizes: Reals, *, shunts: bool
+    ) -> None:
         network = unknowns.network
         self.meters = Meters.of(network, terms, unknowns.device, shunts=shunts)
         self.unknowns, self._base_v = unknowns, network.nodes.base_v
@@ -93,7 +95,7 @@ class StateSolver:
         self._start = unknowns.point.voltage, np.zeros(len(self.unknowns.kind))
         self._slopes: MeterJacobian | None = None
         self._ratio, self._sizes = network.taps.ratio, device_sizes(network, unknowns.point)
-        self._systems: dict[bytes, System] = {}
+        self._systems: dict[bytes, StepSystem] = {}
 
     def fit(self, seen: Observation) -> StateFit:
         """Raises `NoSolutionError`, and can then be used again."""
@@ -111,9 +113,9 @@ class StateSolver:
         self._start = fit.equations.point.voltage, fit.amounts
         return fit
 
-    def system_at(self, equations: Equations, prior_std: Reals, seen: Observation) -> System:
+    def system_at(self, equations: Equations, prior_std: Reals, seen: Observation) -> StepSystem:
         """The factors at just this state, for its standard errors."""
-        return System(self._linearise(equations, None), self._base_v, prior_std, _errors(seen))
+        return StepSystem(self._linearise(equations, None), self._base_v, prior_std, _errors(seen))
 
     def _fit_from(
         self, seen: Observation, prior_std: Reals, voltage: Complexes, amounts: Reals
@@ -158,7 +160,7 @@ class StateSolver:
             if slow or turning or not self._near(system, voltage):
                 if slow or turning or not self._slopes or not self._near(self._slopes, voltage):
                     self._slopes = self._linearise(equations, heading)
-                system = System(self._slopes, self._base_v, prior_std, errors)
+                system = StepSystem(self._slopes, self._base_v, prior_std, errors)
             assert system
             self._systems = dict([*self._systems.items(), (key, system)][-_KEPT:])
             residual = (seen.values - predicted).ravel()
@@ -176,7 +178,7 @@ class StateSolver:
             remaining = length * min(3 * shrinks, 1) if count else np.inf
         raise NoSolutionError("no state of the feeder fits the readings")
 
-    def _near(self, taken: MeterJacobian | System | None, voltage: Complexes) -> bool:
+    def _near(self, taken: MeterJacobian | StepSystem | None, voltage: Complexes) -> bool:
         return taken is not None and self._moved(voltage - taken.voltage) < _STALE_PU
 
     def on_whole_steps(self, fit: StateFit) -> StateFit:

@@ -36,7 +36,7 @@ class MeterJacobian(NamedTuple):
     voltage: Complexes  # where they were taken
 
 
-class System:
+class StepSystem:
     """The factors for one set of slopes and weights. A `prior_std` of 0 holds an unknown still."""
 
     def __init__(

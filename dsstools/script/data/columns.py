@@ -16,7 +16,7 @@ from dsstools.io.encoding import lines_of
 from dsstools.io.numbers import EITHER_MARK, MISSING, decimal_marks, plainly
 from dsstools.script.data import cells as c
 
-Rows = list[tuple[int, list[str]]]
+CellRows = list[tuple[int, list[str]]]
 """The number and the cells of each row."""
 
 _SPOILT = re.compile(r"(?i)#.*|[-+]?inf(inity)?|\d[^-/:\s]*|\w?\d*[.,]\d\S*")
@@ -77,7 +77,7 @@ class DataTable:
         return FileColumns([values], header + len(lines)) if (values := _floats(lines)) else None
 
     @cached_property
-    def _rows(self) -> tuple[Rows, str]:
+    def _rows(self) -> tuple[CellRows, str]:
         """The number and cells of each row that is not blank, and what is unusual in the cut."""
         texts = {k: text for k, line in enumerate(self._lines, 1) if (text := c.content(line))}
         if not texts:
@@ -89,7 +89,7 @@ class DataTable:
             raise self._refuse(next(k for k in texts if texts[k] == first), str(error)) from None
         return [(k, cut(text)) for k, text in texts.items()], unusual
 
-    def _across(self, rows: Rows, wanted: Wanted, count: int | None) -> Rows:
+    def _across(self, rows: CellRows, wanted: Wanted, count: int | None) -> CellRows:
         """A last row that holds the whole shape, turned into a column."""
         number, cells = rows[-1]
         cells = [cell for cell in cells if cell]
@@ -99,7 +99,7 @@ class DataTable:
             return [(number, [cell]) for cell in cells]
         return []
 
-    def _columns(self, rows: Rows, wanted: Wanted, found: FileColumns) -> Sequence[int]:
+    def _columns(self, rows: CellRows, wanted: Wanted, found: FileColumns) -> Sequence[int]:
         """The wanted columns, or those after them where the file starts with dates."""
         some = [cells for _, cells in rows[:: len(rows) // 50 + 1]]
         some = [cells for cells in some if any(map(c.is_number, cells))] or some
@@ -128,7 +128,7 @@ class DataTable:
         found.repairs.append(f"dates or hours before column {dates + 1}")
         return range(dates, width)
 
-    def _require_no_split_numbers(self, rows: Rows) -> None:
+    def _require_no_split_numbers(self, rows: CellRows) -> None:
         """Refuse `1,0,35`, where the last wanted cell and the one after it are one number."""
         last = max(self._asked)
         longer = [(k, cells[last:]) for k, cells in rows[:2000] if len(cells) == last + 2]
@@ -140,7 +140,9 @@ class DataTable:
         if not titled and joined in self._lines[number - 1]:
             raise self._refuse(number, f"{c.BOTH_ROLES.format(joined)}, or title every column")
 
-    def _counts_time(self, rows: Rows, column: int, found: FileColumns, *, chosen: bool) -> bool:
+    def _counts_time(
+        self, rows: CellRows, column: int, found: FileColumns, *, chosen: bool
+    ) -> bool:
         """Whether a column is surely the time. One that only seems so is left, with a doubt."""
         cells = [row[column] for _, row in rows[:20] if len(row) > column + 1]
         numbers = [float(cell) for cell in cells if re.fullmatch(r"\d+(\.\d+)?", cell)]
@@ -161,12 +163,12 @@ class DataTable:
 
     def _body(
         self,
-        rows: Rows,
+        rows: CellRows,
         columns: Sequence[int],
         header: bool,
         count: int | None,
         found: FileColumns,
-    ) -> Rows:
+    ) -> CellRows:
         """The rows of numbers, without titles, repeated headers and what follows them."""
         start, end = _extent(rows, columns, count)
         titles = [cells for _, cells in rows[:start][-3:]]
@@ -192,7 +194,7 @@ class DataTable:
             )
         return body
 
-    def _numbers(self, rows: Rows, column: int, found: FileColumns) -> "array[float]":
+    def _numbers(self, rows: CellRows, column: int, found: FileColumns) -> "array[float]":
         cells = [row[column] if column < len(row) else "" for _, row in rows]
         if values := _floats(cells):
             return values
@@ -226,7 +228,7 @@ class DataTable:
         return InputError(f"{self.name}, row {row}: {problem}")
 
 
-def _extent(rows: Rows, columns: Sequence[int], count: int | None) -> tuple[int, int]:
+def _extent(rows: CellRows, columns: Sequence[int], count: int | None) -> tuple[int, int]:
     """Where the values start and end. A spoilt value is one of them, and will be refused."""
     middle = rows[len(rows) // 3 :][:: len(rows) // 6 + 1]
     usual_words = min(sum(map(c.is_word, cells[:20])) for _, cells in middle)
