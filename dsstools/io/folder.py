@@ -108,7 +108,8 @@ def result_folder(
             yield folder
             folder._finish()
     except OSError as error:
-        if error.filename is not None and not str(error.filename).startswith(str(target)):
+        place = Path(str(error.filename or target))
+        if not place.is_relative_to(target) and place not in target.parents:
             raise
         raise InputError(_cannot_save(target, error)) from error
 
