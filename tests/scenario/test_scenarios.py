@@ -154,7 +154,7 @@ def test_a_scenario_with_no_solution_is_marked(ieee13):
         ({"p": {"67*": [1]}}, "no glob"),
         ({"p": {675.1: [1]}}, "give names as text"),
         ({"p": {"nowhere": [1]}}, "unknown node"),
-        ({"load_scale": [1], "regulators": "on"}, "hold or control or ideal"),
+        ({"load_scale": [1], "regulators": "on"}, "hold or ideal or control"),
         ({"load_scale": [1], "inject": "675"}, "name inputs with wrt"),
         ({"load_scale": np.ones(10**7), "of": "all", "wrt": "all"}, "of memory"),
     ],
