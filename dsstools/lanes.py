@@ -9,6 +9,7 @@ Numba's cache watches only the file of a kernel: after a change here, delete the
 
 import operator
 from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -17,18 +18,31 @@ import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
+from numba.core.caching import FunctionCache
 from numba.extending import intrinsic, models, overload, register_model
 
 ENABLED = not numba.config.DISABLE_JIT  # type: ignore[attr-defined]
 
 
+class _Cache(FunctionCache):
+    """Numba reads a cache before it checks its age, and an older one may name what is gone."""
+
+    def load_overload(self, sig: Any, target_context: Any) -> Any:
+        try:
+            return super().load_overload(sig, target_context)
+        except (AttributeError, ImportError):
+            self.flush()
+            return None
+
+
 def compiled(function: Callable[..., Any]) -> Any:
     """Compile a function on its first call, and keep it for later runs where that is possible."""
     options: dict[str, Any] = {"nogil": True, "error_model": "numpy"}
-    try:  # Numba caches beside the source or, if that is read-only, in the user's cache folder.
-        return numba.njit(cache=True, **options)(function)
-    except RuntimeError:  # Neither can be written.
-        return numba.njit(**options)(function)
+    kernel = numba.njit(**options)(function)
+    # Numba caches beside the source or in the user's cache folder, and raises if it can do neither.
+    with suppress(RuntimeError):
+        kernel._cache = _Cache(function)
+    return kernel
 
 
 def inlined(function: Callable[..., Any]) -> Any:
