@@ -52,7 +52,8 @@ def with_kernel(
         lower, upper, before, after = upper, lower, after, before
     right = [_permuted(source, before) for source in sources]
     left = [_permuted(target, after) for target in targets]
-    wanted = kernel.rows_for(upper, np.concatenate([indices for _, indices, _ in left]))
+    read = np.concatenate([np.zeros(0, np.uint32), *(indices for _, indices, _ in left)])
+    wanted = kernel.rows_for(upper, read)
     counts, lengths = ([len(starts) - 1 for starts, _, _ in side] for side in (right, left))
     result = [[np.empty((count, length)) for length in lengths] for count in counts]
 
