@@ -223,7 +223,8 @@ class Reader:
             typed = whole
         path = self._sources.find(typed, folders, extension=".dss", unlikely=reading)
         if path in reading:
-            circle = map(self._sources.finder.label, [*reading[reading.index(path) :], path])
+            circle = [self._sources.finder.label(file) for file in reading[reading.index(path) :]]
+            circle.append(circle[0])
             raise InputError(f"the script includes itself without end: {' -> '.join(circle)}")
         if len(reading) > self._base.limits.depth:
             raise InputError(
