@@ -55,8 +55,9 @@ def test_each_folder_holds_what_sens_gives(masters, tmp_path):
 
 
 def test_folder_names_are_distinct_safe_and_the_same_in_any_company(tmp_path, monkeypatch):
-    device = "(CON)" if sys.platform == "win32" else "CON"  # No folder there has a device's name.
-    places = ["x/a", "y/a", device, "=é [1].", "-", "n" * 200]
+    # Windows gives no folder a device's name, and by default no path more than 260 characters.
+    device, length = ("(CON)", 100) if sys.platform == "win32" else ("CON", 200)
+    places = ["x/a", "y/a", device, "=é [1].", "-", "n" * length]
     masters = [write_feeder(tmp_path / place) for place in places]
     names = list(name_feeders([*masters, "IEEE13", "synthetic:100"]))
     assert len(names) == len(places) + 2
