@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
+from threadpoolctl import threadpool_limits
 
 from dsstools.envelope.corners import KINDS, Corners
 from dsstools.envelope.mixes import Mixes
@@ -86,7 +87,8 @@ def envelopes(
     times = pd.Index([feeder.conditions["hour"]] if day is None else day.hours, float, name="hour")
 
     mixes = Mixes(feeder, chosen, watched, power)
-    limits, steps = _through(mixes, Corners(mixes, vmin, vmax), share, most, progress)
+    with threadpool_limits(1):  # The matrices are small, and threads only wait for each other.
+        limits, steps = _through(mixes, Corners(mixes, vmin, vmax), share, most, progress)
     steps["holds"] = (steps["lowest_pu"] >= vmin) & (steps["highest_pu"] <= vmax)
     steps["holds"] &= ~(steps["loading"] > 1)
     steps.index = times
