@@ -22,6 +22,7 @@ Hours = Sequence[float] | Literal["critical"] | None
 OutputShape = Sequence[float] | Literal["flat", "pv"]
 
 _MONTH_ENDS = np.cumsum([31, 28, 31, 30, 31, 30, 31, 31, 30, 31, 30, 31])
+ALL_SOLVED = 3  # Of more loadings, refining tries only those that seem able to bind.
 
 
 @dataclass(frozen=True, eq=False)

@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dsstools.hosting.flow import AdditionFlow
+from dsstools.hosting.loadings import ALL_SOLVED
 from dsstools.hosting.screen import kw_per_pu
 from dsstools.hosting.search import first_crossings, last_steps
 from dsstools.hosting.study import HostingStudy
@@ -50,7 +51,7 @@ def refine(
         untried[wanted], known[wanted] = False, True
         return least < (1 - 2e-4) * before
 
-    if everywhere or len(loadings) <= _FEW:
+    if everywhere or len(loadings) <= ALL_SOLVED:
         search(untried)
     else:
         screened = answers.copy()

@@ -6,6 +6,7 @@ from typing import Any
 
 import pandas as pd
 
+from dsstools.hosting.loadings import ALL_SOLVED
 from dsstools.io.folder import ResultFolder
 from dsstools.io.manifest import plain
 from dsstools.io.result import Folder, TableResult
@@ -53,6 +54,9 @@ class Hosting(TableResult):
             _controls(said),
             "Protection is not studied.",
         ]
+        loadings = said.get("hours") or said.get("load_scale") or ()
+        if said["refined"] and self.by_hour is None and len(loadings) > ALL_SOLVED:
+            parts.append("Only loadings that seemed able to bind were solved: one may be missed.")
         if self.replay is not None:
             count = f"{self.replay['confirmed'].sum()} of {len(self.replay)}"
             parts.append(f"Within 0.1 %, OpenDSS confirms {count} sampled answers.")

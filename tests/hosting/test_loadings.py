@@ -117,4 +117,4 @@ def test_a_saved_utility_study_opens_whole():
     assert result.table.capacity_kw["634"] == pytest.approx(669.5118, abs=1e-3)
     assert result.by_hour.at[0.3, "634"] == result.table.capacity_kw["634"]
     assert result.coordinates.loc["675"].tolist() == [900, 200]
-    assert "OpenDSS confirms 2 of 2" in result.terms
+    assert "OpenDSS confirms 2 of 2" in result.terms and "may be missed" in result.terms
