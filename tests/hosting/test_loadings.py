@@ -37,6 +37,7 @@ def test_no_hour_that_the_screen_passes_over_binds(daily, add, shape):
     few = dsstools.hosting_capacity(daily, **options, **QUICK)
     every = dsstools.hosting_capacity(daily, by_hour=True, **options, **QUICK)
     np.testing.assert_allclose(few.table.filter(like="_kw"), every.table.filter(like="_kw"), 1e-3)
+    assert "may be missed" in few.terms and "may be missed" not in every.terms
     assert every.by_hour.index.tolist() == list(range(1, 25))
     np.testing.assert_array_equal(every.by_hour.min(), every.table.capacity_kw)
     np.testing.assert_array_equal(every.by_hour.idxmin(), every.table.hour)
@@ -117,4 +118,4 @@ def test_a_saved_utility_study_opens_whole():
     assert result.table.capacity_kw["634"] == pytest.approx(669.5118, abs=1e-3)
     assert result.by_hour.at[0.3, "634"] == result.table.capacity_kw["634"]
     assert result.coordinates.loc["675"].tolist() == [900, 200]
-    assert "OpenDSS confirms 2 of 2" in result.terms and "may be missed" in result.terms
+    assert "OpenDSS confirms 2 of 2" in result.terms and "may be missed" not in result.terms
