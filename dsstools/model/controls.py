@@ -124,7 +124,9 @@ def least(a: NDArray, b: NDArray) -> NDArray:
 
 def clip(value: NDArray, low: NDArray, high: NDArray) -> NDArray:
     """`value` held between `low` and `high`, by their real parts."""
-    return least(-least(-value, -low), high)
+    # A value that sits exactly on both has no room to move, so it must lose its slope.
+    is_pinned = (np.real(value) == np.real(low)) & (np.real(low) == np.real(high))
+    return np.where(is_pinned, high, least(-least(-value, -low), high))
 
 
 def root(value: NDArray) -> NDArray:

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import dsstools
+from dsstools.model.controls import clip
 from tests.circuits import assert_exact, feeder_of, line_with, wired
 
 PV = "New PVSystem.u Pmpp=800 kVA=1000"
@@ -211,3 +212,9 @@ def test_a_pv_bus_beside_a_switch_converges():
 def test_a_pv_bus_added_after_a_solve_regulates():
     feeder = feeder_of(line_with(end=f"Solve\n{pv_bus('g')}"))
     assert feeder.nodes.vm_pu[["end.1", "end.2", "end.3"]].mean() == pytest.approx(1.02, abs=1e-8)
+
+
+def test_a_value_has_no_slope_in_a_range_of_no_width():
+    stepped = np.array([0.006, 0.007, 0.008]) + 1e-30j
+    fixed = np.full(3, 0.007)
+    assert clip(stepped, fixed, fixed).tolist() == [0.007] * 3
