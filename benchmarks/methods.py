@@ -139,7 +139,7 @@ def inverters() -> None:
         ["On the slope", "Without them (s)", "With them (s)", "Ratio (target ≤ 1.3)"],
         [[on_slope, without, with_them, with_them / without]],
     )
-    table = scores(smart, sample=2)  # Each solve through the control loop takes seconds.
+    (table,) = scores(smart, sample=2)  # Each solve through the control loop takes seconds.
     print_table(
         "Its validation on a sample",
         ["Matrix", f"MAPE (%, target ≤ {LIMIT_PERCENT})", "Columns", "Unresolved", "Passed"],
