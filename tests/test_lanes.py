@@ -17,8 +17,9 @@ print(double({name}(2.0)), sum(double.stats.cache_hits.values()))
 
 def test_a_cached_kernel_is_used_again_unless_it_names_a_class_that_is_gone(tmp_path):
     def run():
-        command = [sys.executable, "-c", "import kernel"]
-        done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True)
+        script = "import sys; sys.path.insert(0, sys.argv[1]); import kernel"
+        command = [sys.executable, "-c", script, tmp_path]
+        done = subprocess.run(command, capture_output=True, text=True)
         return done.stdout.split() or done.stderr
 
     program = tmp_path / "kernel.py"
