@@ -12,11 +12,18 @@ from dsstools.feeder.names import as_number, listed
 from dsstools.hosting import tables
 from dsstools.hosting.addition import Addition, VoltVar, volt_var_curve
 from dsstools.hosting.criteria import ANSWER
-from dsstools.hosting.loadings import Hours, OutputShape, choose_loadings, utility_loadings
+from dsstools.hosting.jumps import first_jumps
+from dsstools.hosting.loadings import (
+    ALL_SOLVED,
+    Hours,
+    OutputShape,
+    choose_loadings,
+    utility_loadings,
+)
 from dsstools.hosting.refine import refine as refine_answers
 from dsstools.hosting.replay import replay_sample
 from dsstools.hosting.result import Hosting
-from dsstools.hosting.screen import screen
+from dsstools.hosting.screen import screen, tangents_at
 from dsstools.hosting.study import HostingStudy, choose_criteria
 from dsstools.interface.choices import Add, Controls, Per, Regulators
 from dsstools.interface.spellings import spellings
@@ -181,8 +188,9 @@ def _answers(
         len(study.criteria),
         len(study.addition.sites),
     )
-    require_memory((2 + 3 * refine) * ANSWER.itemsize * count * criteria * places)
+    require_memory((2 + 4 * refine) * ANSWER.itemsize * count * criteria * places)
     answers, done = np.zeros(shape, ANSWER), 0.0
+    jump_kw = np.full(shape, np.inf) if refine and not everywhere and count > ALL_SOLVED else None
     searches = refine * criteria * (count if everywhere else min(count, 8))
     effort = searches + count / _SCREENS_PER_SEARCH
 
@@ -193,11 +201,14 @@ def _answers(
             progress(min(int(done), places), places)
 
     for k in range(count if places else 0):
-        answers[k] = screen(study, k)
+        tangents = tangents_at(study, k)
+        answers[k] = screen(study, k, tangents)
+        if jump_kw is not None:
+            jump_kw[k] = first_jumps(study, k, tangents)
         advance(places / _SCREENS_PER_SEARCH)
     screen_kw = answers["kw"].min(axis=(0, 1))
     if refine and places:
-        refine_answers(study, answers, everywhere=everywhere, advance=advance)
+        refine_answers(study, answers, jump_kw, everywhere=everywhere, advance=advance)
     advance(effort * places + 1)
     return answers, screen_kw
 

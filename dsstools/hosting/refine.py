@@ -7,7 +7,6 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dsstools.hosting.flow import AdditionFlow
-from dsstools.hosting.loadings import ALL_SOLVED
 from dsstools.hosting.screen import kw_per_pu
 from dsstools.hosting.search import first_crossings, last_steps
 from dsstools.hosting.study import HostingStudy
@@ -22,13 +21,19 @@ _FEW = 3
 
 
 def refine(
-    study: HostingStudy, answers: NDArray, *, everywhere: bool, advance: Callable[[int], None]
+    study: HostingStudy,
+    answers: NDArray,
+    jump_kw: Reals | None,
+    *,
+    everywhere: bool,
+    advance: Callable[[int], None],
 ) -> None:
     """Refine loadings × criteria × places in place. `advance` is told of each few searches.
 
     Unless it is asked to go `everywhere`, it finds only the least over the loadings, and leaves
-    infinity at the others. It first tries the loading that the screen puts least; then its
-    `_rivals`; and then, while any improves on the least so far, those most like it.
+    infinity at the others. With no `jump_kw`, from `first_jumps`, it tries them all. Otherwise it
+    tries the loading that the screen puts least; then its `_rivals`; then, while any improves on
+    the least so far, those most like it; and last those at which a jump may come sooner.
     """
     kw, loadings = answers["kw"], study.loadings
     stride_kw = _STRIDE_PU * kw_per_pu(study, study.equations(0))
@@ -51,7 +56,7 @@ def refine(
         untried[wanted], known[wanted] = False, True
         return least < (1 - 2e-4) * before
 
-    if everywhere or len(loadings) <= ALL_SOLVED:
+    if jump_kw is None:
         search(untried)
     else:
         screened = answers.copy()
@@ -65,6 +70,7 @@ def refine(
                 distance = np.where(untried[:, own], loadings.distances(k)[:, None], np.inf)
                 wanted[:, own] |= _lowest(distance, _FEW)
             fell = search(wanted & fell)
+        search(_MARGIN * jump_kw < least)
     kw[~known] = np.inf
 
 

@@ -1,9 +1,11 @@
 """The linear screen of hosting capacity: how far each addition goes before it meets a limit."""
 
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy import sparse
 
 from dsstools.hosting.criteria import ANSWER, magnitude
 from dsstools.hosting.study import HostingStudy
@@ -18,7 +20,32 @@ _BLOCK_ENTRIES = 2**21
 _CACHED_ENTRIES = 2**15
 
 
-def screen(study: HostingStudy, loading: int) -> NDArray:
+class Tangents(NamedTuple):
+    """C·J⁻¹·B at one loading, for the criteria that treat the regulators alike."""
+
+    equations: Equations
+    c: dict[int, list[sparse.csr_array]]  # by criterion
+    b: sparse.csc_array  # for the first kW at each place
+
+
+def tangents_at(study: HostingStudy, loading: int) -> list[Tangents]:
+    """With the taps held and with ideal regulators, as far as the criteria need them."""
+    if not (output := study.loadings.output[loading]):
+        return []
+    held, found = study.equations(loading), []
+    for ideal in (False, True):
+        own = {
+            k: c.gauge for k, c in enumerate(study.criteria) if (c.regulators != "hold") == ideal
+        }
+        if own:
+            equations = with_ideal_regulators(held) if ideal else held
+            rows = {gauge: gauge.slopes(equations) for gauge in dict.fromkeys(own.values())}
+            c = {k: rows[gauge] for k, gauge in own.items()}
+            found.append(Tangents(equations, c, study.addition.column(equations, output)))
+    return found
+
+
+def screen(study: HostingStudy, loading: int, tangents: list[Tangents]) -> NDArray:
     """Criteria × places: the `ANSWER` along the tangents at a loading.
 
     Where a broken limit gets worse at once, and its allowance is next to nothing, it is 0 kW.
@@ -33,7 +60,7 @@ def screen(study: HostingStudy, loading: int) -> NDArray:
         for criterion, size in zip(study.criteria, sizes, strict=True)
     ]
     rows_broken = [np.flatnonzero(edges[::2] | edges[1::2]) for edges in broken]
-    for k, places, slopes in _slopes(study, loading):
+    for k, places, slopes in _slopes(study, tangents):
         rates = bounds[k].rates(sizes[k], *slopes)
         row = rates.argmax(axis=1)
         own = np.arange(len(row)), row
@@ -59,20 +86,14 @@ def kw_per_pu(study: HostingStudy, equations: Equations) -> Reals:
     return 1e-3 / (moved * abs(study.addition.power))
 
 
-def _slopes(study: HostingStudy, loading: int) -> Iterator[tuple[int, slice, list[Reals]]]:
+def _slopes(
+    study: HostingStudy, tangents: list[Tangents]
+) -> Iterator[tuple[int, slice, list[Reals]]]:
     """Each criterion's slopes, as places × rows, in pieces that stay in the processor's cache."""
-    if not (output := study.loadings.output[loading]):
-        return
-    held = study.equations(loading)
-    for ideal in (False, True):
-        own = {
-            k: c.gauge for k, c in enumerate(study.criteria) if (c.regulators != "hold") == ideal
-        }
-        if not own:
-            continue
-        equations = with_ideal_regulators(held) if ideal else held
-        rows = {gauge: gauge.slopes(equations) for gauge in dict.fromkeys(own.values())}
-        b, every = study.addition.column(equations, output), [c for cs in rows.values() for c in cs]
+    for equations, by_criterion, b in tangents:
+        own = {k: study.criteria[k].gauge for k in by_criterion}
+        rows = {own[k]: cs for k, cs in by_criterion.items()}
+        every = [c for cs in rows.values() for c in cs]
         height = max(c.shape[0] for c in every)
         for block in in_slices(b.shape[1], max(_BLOCK_ENTRIES // height, 32)):
             solved = iter(product(equations.factors, every, [b[:, block]]))

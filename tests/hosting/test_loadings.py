@@ -44,6 +44,32 @@ def test_no_hour_that_the_screen_passes_over_binds(daily, add, shape):
     assert np.isinf(every.by_hour.loc[3]).all() == (shape == "pv")
 
 
+def test_an_hour_binds_at_which_a_far_load_jumps_over_a_rating(tmp_path):
+    master = tmp_path / "master.dss"
+    master.write_text("""
+        New Circuit.c basekv=12.47 pu=0.963 bus1=source
+        New Line.trunk bus1=source bus2=fork r1=1 x1=1 r0=1 x0=1 normamps=400
+        New Line.near bus1=fork bus2=site r1=0.1 x1=0.1 r0=0.1 x0=0.1 normamps=100
+        New Line.far bus1=fork bus2=far r1=0.1 x1=0.1 r0=0.1 x0=0.1 normamps=47.5
+        New LoadShape.site npts=10 interval=1 mult=[1 0.9 0.8 0.7 0.6 0.5 0.4 0.3 0.2 0.1]
+        New LoadShape.far npts=10 interval=1 mult=[0.9 0.9 0.9 0.9 0.9 0.9 0.9 1 0.8 0.8]
+        New Load.site bus1=site kv=12.47 kw=600 pf=1 daily=site vminpu=0.8
+        New Load.far bus1=far kv=12.47 kw=1000 pf=1 daily=far model=4
+        Set VoltageBases=[12.47]
+        CalcVoltageBases
+    """)
+    options = {"add": "load", "inject": "site", "hours": range(1, 11), "vmin": 0.9, "sample": 0}
+    few, every = (
+        dsstools.hosting_capacity(
+            dsstools.load(master), refine=True, by_hour=each, **options
+        ).table.loc["site"]
+        for each in (False, True)
+    )
+    assert (few.element, few.hour) == (every.element, every.hour) == ("line.far", 8)
+    assert few.capacity_kw == pytest.approx(every.capacity_kw, rel=1e-3)
+    assert few.capacity_kw < 0.7 * few.screen_kw
+
+
 def test_a_shape_scales_the_size_and_a_loading_is_that_of_update(daily):
     light = dsstools.update(daily, load_scale=0.4, regulators="control")
     alone = dsstools.hosting_capacity(light, **QUICK).table
