@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from dsstools.opendss.control_loop import iterate_once, through_controls
 from dsstools.opendss.reading.snapshot import voltage_vector
 
 _MOST_ITERATIONS = 300
@@ -18,20 +19,8 @@ _ROUND_OFF = 1e-9
 
 def solve_snapshot(dss: Any) -> bool:
     """Do what the engine's `SolveSnap` does, and say whether the controls came to rest."""
-    solution = dss.Solution
-    most = solution.MaxIterations()
-    solution.MaxIterations(1)
-    try:
-        solution.InitSnap()
-        for count in range(1, solution.MaxControlIterations()):
-            solution.ControlIterations(count)
-            solution.Converged(_solve_power_flow(dss))
-            solution.CheckControls()
-            if solution.ControlActionsDone():
-                return True
-        return False
-    finally:
-        solution.MaxIterations(most)
+    dss.Solution.InitSnap()
+    return through_controls(dss, lambda dss: dss.Solution.Converged(_solve_power_flow(dss)))
 
 
 def _solve_power_flow(dss: Any) -> bool:
@@ -43,7 +32,7 @@ def _solve_power_flow(dss: Any) -> bool:
     least, waited = np.inf, 0
     for _ in range(_MOST_ITERATIONS):
         voltage_vector(dss).view(float)[:] = at * scale
-        dss.Solution.SolveNoControl()
+        iterate_once(dss)
         result = voltage_vector(dss).view(float) / scale
         miss = np.abs(result - at).max()
         if not miss < 10:

@@ -18,6 +18,7 @@ from dsstools.model.equations import Equations
 from dsstools.model.floating import wired_to_missing_ground
 from dsstools.model.network import Network, OperatingPoint
 from dsstools.model.newton import describe_mismatch, flat_start, light_load_start, solve
+from dsstools.opendss.control_loop import iterate_once, through_controls
 from dsstools.opendss.reading.element_class import ElementClass
 from dsstools.opendss.reading.snapshot import Snapshot, node_order, take_snapshot, voltage_vector
 
@@ -32,13 +33,7 @@ def solve_snapshot(dss: Any) -> bool:
         _restart(dss)
     solution.InitSnap()
     _settle_at(dss, None)  # This brings the devices up to the present hour.
-    for count in range(1, solution.MaxControlIterations()):
-        solution.ControlIterations(count)
-        _solve_power_flow(dss, afresh=False)
-        solution.CheckControls()
-        if solution.ControlActionsDone():
-            return True
-    return False
+    return through_controls(dss, _solve_power_flow)
 
 
 def ungrounded_devices(dss: Any) -> list[str]:
@@ -51,11 +46,11 @@ def _restart(dss: Any) -> None:
     generators = ElementClass(dss, "generator")
     with _at_vars(dss, dict.fromkeys(generators.names()[generators.integers("model") == 3], 0.0)):
         dss.Text.Command("init")
-        _iterate_once(dss)
+        iterate_once(dss)
     _solve_power_flow(dss, afresh=True)
 
 
-def _solve_power_flow(dss: Any, *, afresh: bool) -> None:
+def _solve_power_flow(dss: Any, *, afresh: bool = False) -> None:
     snapshot = take_snapshot(dss)
     if not np.isfinite(snapshot.voltage).all():
         raise NoSolutionError(_why_singular(snapshot))
@@ -81,18 +76,9 @@ def _settle_at(dss: Any, voltage: Complexes | None) -> None:
         dss.Solution.BuildYMatrix(2, True)
     voltage = voltage_vector(dss).copy() if voltage is None else voltage
     voltage_vector(dss)[:] = voltage
-    _iterate_once(dss)
+    iterate_once(dss)
     voltage_vector(dss)[:] = voltage
     dss.Solution.Converged(True)
-
-
-def _iterate_once(dss: Any) -> None:
-    most = dss.Solution.MaxIterations()
-    dss.Solution.MaxIterations(1)
-    try:
-        dss.Solution.SolveNoControl()
-    finally:
-        dss.Solution.MaxIterations(most)
 
 
 @contextmanager
