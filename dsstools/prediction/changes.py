@@ -9,16 +9,15 @@ import numpy as np
 
 from dsstools.errors import InputError, listing
 from dsstools.feeder.feeder import Feeder
-from dsstools.feeder.names import NameLookup, tap_places
-from dsstools.model.algebra import GROUND, Complexes, Reals
+from dsstools.feeder.names import tap_places
+from dsstools.model.algebra import Complexes, Reals
 from dsstools.model.network import Network, OperatingPoint
 from dsstools.sensitivity.linearisation import Linearisation
-from dsstools.sensitivity.places import with_places
+from dsstools.sensitivity.places import PLACES, locate, with_places
 from dsstools.sensitivity.request import linearise
 from dsstools.validation.reference import Column
 
-_PLACES = ("", "bus", "pair", "set")  # a node, a bus, two nodes or a device: p, pbus, ppair, pset
-_INPUTS = [*(power + place for power in "pq" for place in _PLACES), "tap"]
+_INPUTS = [*(power + place for power in "pq" for place in PLACES), "tap"]
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,30 +35,14 @@ class Changes:
         places = [*asked.get("p", ()), *asked.get("q", ())] or None
         taps = list(asked.get("tap", ()))
         linear = linearise(feeder, wrt=_INPUTS, inject=places, taps=taps, **options)
-        lookup, tap_place = NameLookup(feeder.network), tap_places(feeder.network)
-
-        def column(option: str, name: str) -> Column:
-            for wrt in [option] if option == "tap" else [option + place for place in _PLACES]:
-                cause = linear.inputs[wrt]
-                if option == "tap":
-                    found = np.flatnonzero(cause.sites.index == tap_place.get(name, GROUND))
-                else:
-                    found = lookup.labelled(cause.sites.labels, name)
-                    found = found[cause.sites.labels[found] == name]
-                if cause.undefined[found].any():
-                    raise InputError(f"{name} is at 0 V, so no power can be injected there")
-                if found.size:
-                    return wrt, int(found[0])
-            raise InputError(
-                f"{name!r} is not the label of one place: a change takes no glob or group"
-            )
-
-        changes = cls(linear, {})
+        changes, own = cls(linear, {}), feeder.network.taps
+        usual = {name: own.labels[k] for name, k in tap_places(feeder.network).items()}
         for option, given in asked.items():
-            for name, amount in given.items():  # A tap has several names.
-                place = column(option, name)
-                changes.amounts[place] = changes.amounts.get(place, 0) + amount
-        own = feeder.network.taps
+            inputs = [option] if option == "tap" else [option + place for place in PLACES]
+            kinds = {k: (linear.inputs[k].sites, linear.inputs[k].undefined) for k in inputs}
+            names = [usual.get(name, name) for name in given] if option == "tap" else given
+            for column, amount in zip(locate(names, kinds), given.values(), strict=True):
+                changes.amounts[column] = changes.amounts.get(column, 0) + amount
         if (gone := own.labels[own.ratio + changes.steps * own.step <= 0]).size:
             raise InputError(f"that many steps would leave {listing(gone)} with no turns")
         return changes

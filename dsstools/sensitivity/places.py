@@ -1,24 +1,45 @@
 """Where an injection may be added by name: at a node, a bus, two nodes of a bus, or a device."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 
 import numpy as np
 
 from dsstools.errors import InputError
 from dsstools.feeder.feeder import Feeder
 from dsstools.model.additions import with_injections
-from dsstools.model.algebra import GROUND
+from dsstools.model.algebra import Flags
 from dsstools.model.network import Network, OperatingPoint
-from dsstools.sensitivity import sites as where
-from dsstools.sensitivity.outputs import ZERO_PU
+from dsstools.sensitivity.inputs import INPUTS
 from dsstools.sensitivity.selection import select
+from dsstools.sensitivity.sites import Sites
 
-_KINDS = (where.nodes, where.buses, where.node_pairs, where.devices)
+PLACES = ("", "bus", "pair", "set")
+"""What ends an input's name at a node, a bus, two nodes and a device: p, pbus, ppair and pset."""
 
 
 def injection_names(feeder: Feeder) -> set[str]:
     """The usual labels of all such places."""
-    return {label for kind in _KINDS for label in kind(feeder.network, feeder.point).labels}
+    return {label for sites in _every(feeder).values() for label in sites.labels}
+
+
+def locate(
+    names: Iterable[str], kinds: Mapping[str, tuple[Sites, Flags | None]]
+) -> list[tuple[str, int]]:
+    """The first kind that has each label, and where. A kind is its sites, and those at 0 V."""
+    known: dict[str, tuple[str, int]] = {}
+    for kind, (sites, _) in reversed(list(kinds.items())):
+        known |= {label: (kind, k) for k, label in enumerate(sites.labels)}
+    found = []
+    for name in names:
+        if name not in known:
+            raise InputError(
+                f"{name!r} is not the label of one place: a change takes no glob or group"
+            )
+        kind, k = known[name]
+        if (at_zero := kinds[kind][1]) is not None and at_zero[k]:
+            raise InputError(f"{name} is at 0 V, so no power can be injected there")
+        found.append((kind, k))
+    return found
 
 
 def with_places(
@@ -27,24 +48,21 @@ def with_places(
     """The network and the point with a device at each named place, and each name's device."""
     network, point = feeder.network, feeder.point
     place: dict[str, int] = {}
-    given = list(names)
-    if not given:
+    if not (given := list(names)):
         return network, point, place
-    wanted = dict.fromkeys(str(name).strip().lower() for name in given)
-    chosen = select(feeder, {kind.__name__: kind(network, point) for kind in _KINDS}, given)
-    voltage = np.append(point.voltage, 0)
-    for sites in chosen.values():
-        own = sites.take(np.array([k in wanted and k not in place for k in sites.labels], bool))
+    chosen = {wrt: own for wrt, own in select(feeder, _every(feeder), given).items() if len(own)}
+    kinds = {
+        k: (own, INPUTS[k].derive(feeder.equations, own).undefined) for k, own in chosen.items()
+    }
+    found = locate(dict.fromkeys(str(name).strip().lower() for name in given), kinds)
+    for kind, sites in chosen.items():
+        own = sites.take(np.array([k for each, k in found if each == kind], int))
         index = own.index
         if sites.axis != "device" and len(own):
-            first, second = np.pad(own.nodes, ((0, 0), (0, 1)), constant_values=GROUND).T[:2]
-            is_zero = (
-                np.abs(voltage[first] - voltage[second]) < ZERO_PU * network.nodes.base_v[first]
-            )
-            for label in own.labels[is_zero]:
-                raise InputError(f"{label} is at 0 V, so no power can be injected there")
             network, point, index = with_injections(network, point, own.nodes)
         place |= dict(zip(own.labels, index.tolist(), strict=True))
-    for name in wanted.keys() - place.keys():
-        raise InputError(f"{name!r} is not the label of one place: a change takes no glob or group")
     return network, point, place
+
+
+def _every(feeder: Feeder) -> dict[str, Sites]:
+    return {f"p{end}": INPUTS[f"p{end}"].sites(feeder.network, feeder.point) for end in PLACES}

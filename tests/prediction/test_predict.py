@@ -176,3 +176,10 @@ def test_ideal_regulators_end_where_opendss_has_them(ieee123, changes):
 def test_two_names_of_one_tap_add_up(ieee13):
     twice = dsstools.predict(ieee13, tap={"reg1": 1, "transformer.reg1": 1}, of="vm", check=True)
     assert twice.table.equals(dsstools.predict(ieee13, tap={"reg1": 2}, of="vm", check=True).table)
+
+
+@pytest.mark.parametrize(("study", "kw"), [(dsstools.predict, 10), (dsstools.scenarios, [10])])
+def test_no_power_is_injected_at_a_node_with_no_voltage(study, kw):
+    feeder = feeder_of(line_with("New Reactor.short bus1=end.2 phases=1 r=1e-10 x=0"))
+    with pytest.raises(dsstools.InputError, match=r"end\.2 is at 0 V"):
+        study(feeder, p={"end.2": kw})
