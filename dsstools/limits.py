@@ -40,8 +40,7 @@ class Watched:
     pairs: Names  # line to line, in floating sections
     conductors: Names
     rating_a: Reals
-    across: sparse.csr_array  # voltages × nodes, in pu per volt
-    leads: sparse.csr_array  # currents × the model's conductors, in ratings per ampere
+    feeder: Feeder  # whose numbering a state that is read must have
 
     @classmethod
     def of(cls, feeder: Feeder, observe: Selection = None, *, rated: Rated = "none") -> "Watched":
@@ -58,46 +57,55 @@ class Watched:
         is_line = network.elements.kinds[each.element] == "line"
         chosen = {"none": False, "lines": is_line, "branches": each.terminal == 1}[rated]
         wires = wires.take((np.isfinite(each.rating_a) & each.is_phase & chosen)[wires.index])
-        nodes = _named(where.phases_to_neutral(network, point), nodes.labels)
-        ends, rating = np.vstack([nodes.nodes, pairs.nodes]), each.rating_a[wires.index]
-        base_v = network.nodes.base_v[ends[:, 0]] * np.repeat([1, 3**0.5], [len(nodes), len(pairs)])
-        across = sparse.vstack([nodes.across(network.size), pairs.across(network.size)], "csr")
-        scaled = diagonal(1 / base_v) @ across, diagonal(1 / rating) @ leads(network, wires)
-        return cls(nodes.labels, pairs.labels, wires.labels, rating, *scaled)
+        return cls(nodes.labels, pairs.labels, wires.labels, each.rating_a[wires.index], feeder)
 
     @property
     def voltages(self) -> Names:
         """The labels of the voltages."""
         return np.r_[self.nodes, self.pairs]
 
+    @cached_property
+    def across(self) -> sparse.csr_array:
+        """Voltages × nodes, in pu per volt."""
+        network = self.feeder.network
+        nodes, pairs = (
+            _named(self.feeder, "vln", self.nodes),
+            _named(self.feeder, "vll", self.pairs),
+        )
+        base_v = network.nodes.base_v
+        per_volt = 1 / np.r_[base_v[nodes.nodes[:, 0]], base_v[pairs.nodes[:, 0]] * 3**0.5]
+        across = sparse.vstack([nodes.across(network.size), pairs.across(network.size)], "csr")
+        return diagonal(per_volt) @ across
+
+    @cached_property
+    def leads(self) -> sparse.csr_array:
+        """Currents × the model's conductors, in ratings per ampere."""
+        wires = _named(self.feeder, "im", self.conductors)
+        return diagonal(1 / self.rating_a) @ leads(self.feeder.network, wires)
+
     def outputs(self, equations: Equations) -> dict[str, Output]:
         """The rows `vln` and `vll` in pu, and `im` and `sideways` in A, at any state."""
-        network, point = equations.network, equations.point
         named = {"vln": self.nodes, "vll": self.pairs, "im": self.conductors}
-        sites = {of: _named(OUTPUTS[of].sites(network, point), own) for of, own in named.items()}
+        sites = {of: _named(equations, of, own) for of, own in named.items()}
         rows = {of: build_output(equations, OUTPUTS[of], sites[of], "pu") for of in ("vln", "vll")}
         return rows | current_parts(equations, sites["im"])
 
-    def read(self, equations: Equations) -> Reals:
-        """The voltages in pu, then the currents over their ratings."""
-        vln, vll, im, _ = self.outputs(equations).values()
-        return np.r_[vln.value, vll.value, im.value / self.rating_a]
+    def read(self, state: Equations) -> Reals:
+        """The voltages in pu, then the currents over their ratings.
 
-    def read_many(self, solved: Solutions) -> Reals:
-        """What `read` gives, with a row for each scenario. One that did not converge is NaN.
-
-        The scenarios are of the feeder that this was made from, with or without additions.
+        `Solutions` give a row for each scenario, which is NaN if it did not converge.
         """
-        value = np.hstack(
-            [np.abs(times(self.across, solved.voltage)), np.abs(self.currents(solved))]
-        )
-        value[~solved.converged] = np.nan
+        voltage = state.point.voltage
+        value = np.hstack([np.abs(times(self.across, voltage)), np.abs(self.currents(state))])
+        value[~np.isfinite(voltage[..., 0])] = np.nan
         return value
 
-    def currents(self, solved: Solutions) -> Complexes:
-        """Scenarios × currents, as phasors over their ratings."""
+    def currents(self, state: Equations) -> Complexes:
+        """The currents, as phasors over their ratings."""
         used, leads = self._used_leads
-        return times(leads, solved.currents(used))
+        if isinstance(state, Solutions):
+            return times(leads, state.currents(used))
+        return leads @ state.conductor_currents[used]
 
     @cached_property
     def _used_leads(self) -> tuple[Indices, sparse.csr_array]:
@@ -146,5 +154,6 @@ def still_there(among: Sites, labels: Names) -> Indices:
     return places
 
 
-def _named(among: Sites, labels: Names) -> Sites:
+def _named(state: Feeder | Equations, of: str, labels: Names) -> Sites:
+    among = OUTPUTS[of].sites(state.network, state.point)
     return among.take(still_there(among, labels))

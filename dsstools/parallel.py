@@ -68,6 +68,20 @@ def in_slices(count: int, size: int) -> list[slice]:
     return [slice(first, min(first + size, count)) for first in range(0, count, size)]
 
 
+def tally(progress: Progress, total: int) -> Callable[[int], None]:
+    """A function that any thread may tell of more work done, and that gives `progress` the sum."""
+    done, lock = 0, threading.Lock()
+
+    def advance(count: int) -> None:
+        nonlocal done
+        with lock:
+            done += count
+            if progress:
+                progress(done, total)
+
+    return advance
+
+
 def check_stop() -> None:
     """Raise `Abandoned` in a further thread of `run_threads` whose `stop` is set."""
     if (stop := getattr(_own, "stop", None)) and stop.is_set():

@@ -26,7 +26,10 @@ def test_many_scenarios_read_as_each_does_alone(name, rated):
     solver = ScenarioSolver(feeder.network, feeder.point, regulators="control")
     solved = solver.solve(np.outer([0.2, 1.1], feeder.point.power))
     alone = [watched.read(solved.equations(k)) for k in range(2)]
-    np.testing.assert_allclose(watched.read_many(solved), alone, atol=1e-7)
+    np.testing.assert_allclose(watched.read(solved), alone, atol=1e-7)
+    vln, vll, im, _ = watched.outputs(solved.equations(1)).values()
+    by_label = np.r_[vln.value, vll.value, im.value / watched.rating_a]
+    np.testing.assert_allclose(alone[1], by_label, atol=1e-7)
 
 
 def test_control_acts_on_the_voltage_to_neutral():

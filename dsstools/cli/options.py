@@ -11,14 +11,6 @@ from typer import Argument, Option
 from dsstools.errors import InputError
 from dsstools.interface import choices
 
-
-def _format(name: str) -> str:
-    if name not in get_args(choices.Format):
-        known = ", ".join(map(repr, get_args(choices.Format)))
-        raise InputError(f"there is no format {name!r}: --format is one of {known}")
-    return name
-
-
 FeederName = Annotated[
     str, Argument(metavar="FEEDER", help="A master file, or a name from `dsstools feeders`.")
 ]
@@ -27,10 +19,17 @@ MaybeOut = Annotated[Path | None, Option("--out", "-o", metavar="DIR", help="A f
 Json = Annotated[bool, Option("--json", help="Print the summary as JSON.")]
 Format = Annotated[
     choices.Format,
-    Option(parser=_format, metavar="|".join(get_args(choices.Format)), help="That of the files."),
+    Option(
+        parser=choices.known_format,
+        metavar="|".join(get_args(choices.Format)),
+        help="That of the files.",
+    ),
 ]
 Jobs = Annotated[
     int | None, Option("--jobs", "-j", min=1, help="Processes to use. [default: all cores]")
+]
+Scheduler = Annotated[
+    str | None, Option(metavar="ADDRESS", help="A Dask scheduler, in place of --jobs.")
 ]
 Seed = Annotated[int, Option(min=0, help="The seed of what is random.")]
 

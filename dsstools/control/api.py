@@ -1,5 +1,6 @@
 """Set a feeder's DERs and taps so that its voltages keep within limits."""
 
+from dataclasses import replace
 from typing import TYPE_CHECKING, Literal
 
 import numpy as np
@@ -105,7 +106,8 @@ def control_voltages(
     states, warnings = close_loop(law, resources, respond(resources.start), respond, progress)
     kept = best(law, states)
     script, after = plant.replay(states[kept].x)
-    value, (x, astray) = watched.read(after.equations), _as_held(plant, states[kept].x, after)
+    value = replace(watched, feeder=after).read(after.equations)
+    x, astray = _as_held(plant, states[kept].x, after)
     unproved = [text for text in after.warnings if text.code == "own-solution"]
     warnings = [*plant.warnings, *warnings, *astray, *(unproved if after is not feeder else ())]
     warn(warnings)

@@ -92,7 +92,7 @@ class Plant:
         outputs = watched.outputs(linear.equations)
         slopes = FactoredMatrix.of(replace(linear, outputs=outputs, inputs=inputs))
         per = diagonal(1 / np.r_[np.ones(len(watched.voltages)), np.tile(watched.rating_a, 2)])
-        return watched.read_many(solved)[0], replace(slopes, c=per @ slopes.c, d=per @ slopes.d)
+        return watched.read(solved)[0], replace(slopes, c=per @ slopes.c, d=per @ slopes.d)
 
     def replay(self, x: Reals, *, always: bool = False) -> tuple[str, Feeder]:
         """The script that holds a setting, and what a fresh engine makes of it."""

@@ -46,7 +46,8 @@ class Mixes:
         self._phasors = sparse.vstack([watched.across, currents], "csr")
         fixed = watched.leads @ elements.currents(np.zeros(network.size, complex))
         self._fixed = np.r_[np.zeros(len(watched.voltages)), fixed]
-        require_memory(8 * len(self._fixed) * (32 * len(own) + 6 * len(power)))
+        advice = "Name fewer --customers, or fewer voltages with --observe"
+        require_memory(8 * len(self._fixed) * (32 * len(own) + 6 * len(power)), advice)
 
         idle = self._solver.solve(self._power)
         if not idle.converged.any():
@@ -100,7 +101,7 @@ class Mixes:
     def read(self, steps: Indices, kw: Reals) -> Reals:
         """All that is watched at each of these steps and mixes, from the full load flow."""
         solved = self._solver.solve(self._with(steps, kw), start=self._voltage[steps])
-        return self.watched.read_many(solved)
+        return self.watched.read(solved)
 
     @property
     def batch(self) -> int:

@@ -5,9 +5,8 @@ import pandas as pd
 from scipy.sparse import block_array, coo_array, diags_array, eye_array
 from scipy.sparse.linalg import splu
 
-from dsstools.errors import InputError
 from dsstools.estimation.topology import RadialTree
-from dsstools.io.capacity import available_memory, human_size
+from dsstools.io.capacity import require_memory
 
 _PANEL = 64
 
@@ -41,12 +40,8 @@ def by_bus(matrix: np.ndarray, bus: np.ndarray, names: list[str]) -> pd.DataFram
 
 def require_matrices_fit(buses: int) -> None:
     """Raise `InputError` unless memory holds both matrices, and a copy of each in bus order."""
-    if buses > 1000 and (needed := 4 * 8 * buses**2) > (free := available_memory()):
-        raise InputError(
-            f"the matrices of {buses} buses need about {human_size(needed)} of memory, and "
-            f"{human_size(free)} is available.\nEstimate each branch of the feeder by itself, with "
-            "its first bus as the source."
-        )
+    advice = "Estimate each branch of the feeder by itself, with its first bus as the source"
+    require_memory(4 * 8 * buses**2, advice, opening=f"the matrices of {buses} buses need")
 
 
 def lossless_sensitivities(

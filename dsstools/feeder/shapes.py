@@ -54,7 +54,7 @@ def shape_powers(
         shapes = session.call(read_shapes)
         clock = plan_clock(shapes, script, mode=mode)
         seconds = clock.seconds(np.arange(clock.steps)) if hours is None else _seconds(hours)
-        require_memory(16 * len(seconds) * len(devices.names))
+        require_memory(16 * len(seconds) * len(devices.names), "Ask for fewer hours")
         session.call(enter_mode, clock.mode, clock.step_seconds, delays=False)
         power = np.empty((len(seconds), len(devices.names)), complex)
         size = _ENTRIES_AT_ONCE // (len(devices.names) + 1) + 1

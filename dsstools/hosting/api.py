@@ -188,7 +188,8 @@ def _answers(
         len(study.criteria),
         len(study.addition.sites),
     )
-    require_memory((2 + 4 * refine) * ANSWER.itemsize * count * criteria * places)
+    advice = "Ask for fewer hours, or for fewer places with --inject"
+    require_memory((2 + 4 * refine) * ANSWER.itemsize * count * criteria * places, advice)
     answers, done = np.zeros(shape, ANSWER), 0.0
     jump_kw = np.full(shape, np.inf) if refine and not everywhere and count > ALL_SOLVED else None
     searches = refine * criteria * (count if everywhere else min(count, 8))

@@ -1,6 +1,8 @@
 """The values of each option that has only a few. Functions and commands both take them here."""
 
-from typing import Literal
+from typing import Literal, get_args
+
+from dsstools.errors import InputError
 
 Units = Literal["pu", "si"]
 Controls = Literal["hold", "active", "frozen"]  # The first and last are one: see `spellings`.
@@ -27,3 +29,10 @@ DateOrder = Literal["dmy", "mdy"] | None
 MeterFault = Literal["dead", "stuck", "scaled", "reversed"]
 
 Picture = Literal["heatmap", "map", "profile", "tangent", "hosting", "envelopes"]
+
+
+def known_format(name: str) -> str:
+    """The name, if it is that of a `Format`."""
+    if name not in (known := get_args(Format)):
+        raise InputError(f"There is no format {name!r}. Choose one of {', '.join(known)}.")
+    return name

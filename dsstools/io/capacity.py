@@ -62,11 +62,13 @@ def require_space(
     require_memory(working_memory(format, layouts))
 
 
-def require_memory(nbytes: int, advice: str = _OR_EXPORT) -> None:
+def require_memory(
+    nbytes: int, advice: str = _OR_EXPORT, *, opening: str = "The result needs"
+) -> None:
     """Raise `InputError` unless this many more bytes fit in memory."""
     if nbytes > _TRIVIAL_BYTES and nbytes > (free := available_memory()):
         raise InputError(
-            f"The result needs about {human_size(nbytes)} of memory, and {human_size(free)} is "
+            f"{opening} about {human_size(nbytes)} of memory, and {human_size(free)} is "
             f"available.\n{advice}."
         )
 

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from dsstools.errors import InputError, listing
+from dsstools.interface.choices import known_format
 from dsstools.io import archives, csv, parquet
 from dsstools.io.layout import Labelled, Layouts, Pieces, texts
 from dsstools.io.manifest import (
@@ -20,7 +21,7 @@ from dsstools.io.manifest import (
     reading,
     require_fingerprint,
 )
-from dsstools.parallel import Progress
+from dsstools.parallel import Progress, tally
 
 
 @dataclass(frozen=True)
@@ -44,9 +45,7 @@ FORMATS = tuple(_FORMATS)
 
 
 def _format(name: str) -> _Format:
-    if name not in _FORMATS:
-        raise InputError(f"There is no format {name!r}. Choose one of {', '.join(FORMATS)}.")
-    return _FORMATS[name]
+    return _FORMATS[known_format(name)]
 
 
 def matrix_files(format: str, layouts: Layouts) -> dict[str, str]:
@@ -117,7 +116,7 @@ def _pieces(
 ) -> Pieces:
     """Take the blocks apart, and see that they fill the layouts exactly."""
     filled = dict.fromkeys(layouts, 0)
-    done, total = 0, sum(layout.nbytes for layout in layouts.values()) // 8
+    advance = tally(progress, sum(layout.nbytes for layout in layouts.values()) // 8)
     for block in blocks:
         for name in block:
             values = np.asarray(block[name], dtype=float)
@@ -127,9 +126,7 @@ def _pieces(
             if len(values):
                 yield name, filled[name], values
             filled[name] += len(values)
-            done += values.size
-            if progress:
-                progress(done, total)
+            advance(values.size)
     for name, layout in layouts.items():
         rows, columns = layout.shape
         if filled[name] < rows and columns:

@@ -72,7 +72,7 @@ class LinearModel(Result):
     @cached_property
     def S(self) -> Reals:
         """Outputs × inputs, dense. It is only formed when it is first used."""
-        io.require_memory(8 * len(self.outputs) * len(self.inputs))
+        io.require_memory(8 * len(self.outputs) * len(self.inputs), "Use the sparse form")
         if not self.J.shape[0]:
             return self.D.toarray()
         return np.asarray(FactoredMatrix(factorise(self.J), self.B, self.C, self.D))

@@ -14,7 +14,7 @@ from dsstools.interface.choices import Controls, Regulators, Units
 from dsstools.model.algebra import Flags, Reals
 from dsstools.model.newton import solve
 from dsstools.model.solutions import Solutions
-from dsstools.parallel import Progress
+from dsstools.parallel import Progress, tally
 from dsstools.powerflow.new_point import at_new_point
 from dsstools.powerflow.scenarios import ScenarioSolver
 from dsstools.scenario.changes import ScenarioChanges
@@ -150,12 +150,10 @@ class ScenarioStudy:
         width: int,
         progress: Progress,
     ) -> None:
-        done: list[int] = []
+        advance = tally(progress, len(changes.labels))
 
         def work(block: slice) -> None:
             keep(block, self.solver.solve_block(changes.power(block), changes.ratio(block)))
-            done.append(block.stop - block.start)
-            if progress:
-                progress(sum(done), len(changes.labels))
+            advance(block.stop - block.start)
 
         self.solver.share_out(len(changes.labels), work, width)

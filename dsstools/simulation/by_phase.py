@@ -15,7 +15,7 @@ from dsstools.feeder.names import find_names
 from dsstools.interface.choices import MeterFault
 from dsstools.model.algebra import GROUND, Indices, Reals
 from dsstools.model.network import Network
-from dsstools.parallel import Progress
+from dsstools.parallel import Progress, tally
 from dsstools.powerflow.scenarios import ScenarioSolver
 
 _SOURCE_MEMORY = 0.9  # how much of the source's departure lasts from one step to the next
@@ -61,7 +61,7 @@ def read_by_phase(
         [np.sqrt(1 - _SOURCE_MEMORY**2)], [1, -_SOURCE_MEMORY], random.normal(size=steps)
     )
     source = 1 + source_variation * np.round(2 * drift) / 2
-    values, done = np.empty((steps, len(places), 4)), 0
+    values, advance = np.empty((steps, len(places), 4)), tally(progress, steps)
     for pu in np.unique(source):
         solver = ScenarioSolver(
             _at_source(network, pu), point, regulators="control", tolerance=1e-10
@@ -77,8 +77,7 @@ def read_by_phase(
                 values[time] = meters.read(equations.point.voltage, every_current(equations))
                 if time == steps - 1:
                     last = replace(feeder, network=equations.network, point=equations.point).nodes
-            if progress:
-                progress(done := done + len(batch), steps)
+            advance(len(batch))
 
     values *= random.normal(1, noise, values.shape)
     values[:, : len(at_source), [P, Q]] = np.nan

@@ -18,7 +18,7 @@ from dsstools.model.additions import with_injections
 from dsstools.model.algebra import Complexes, Indices
 from dsstools.model.network import freeze
 from dsstools.model.solutions import Solutions
-from dsstools.parallel import Progress
+from dsstools.parallel import Progress, tally
 from dsstools.powerflow.changes import changed_power
 from dsstools.powerflow.scenarios import ScenarioSolver
 from dsstools.sensitivity.selection import Selection
@@ -119,13 +119,8 @@ def rank_sites(
     solver = ScenarioSolver(network, point, regulators=regulators)
     warnings += () if solver.ideal is None else solver.ideal.warnings
     judge, before, after = SiteScorer.of(feeder, objective, observe, vmin, vmax), [], []
-    total, counts = len(loadings) * len(sites), []
-
-    def done(count: int) -> None:
-        counts.append(count)
-        if progress:
-            progress(sum(counts), total)
-
+    total = len(loadings) * len(sites)
+    done = tally(progress, total)
     solver.expect(total)
     for name, asked in loadings:
         base = solver.solve(np.r_[asked, point.power[added]][None])
@@ -179,7 +174,7 @@ def _try_each(
     done: Callable[[int], None],
 ) -> list[SiteScores]:
     """The scores of blocks of sites, in one loading. Stepping taps start from where it has them."""
-    bounds, blocks = judge.bounds(judge.watched.read_many(base)[0]), {}
+    bounds, blocks = judge.bounds(judge.watched.read(base)[0]), {}
 
     def work(rows: slice) -> None:
         devices = added[rows]

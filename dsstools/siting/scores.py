@@ -66,7 +66,7 @@ class SiteScorer:
 
     def __call__(self, solved: Solutions, low: Reals, high: Reals) -> SiteScores:
         """Score a block of scenarios against some `bounds`."""
-        read, count = self.watched.read_many(solved), len(self.watched.voltages)
+        read, count = self.watched.read(solved), len(self.watched.voltages)
         lowest, highest = read[:, :count].min(axis=1), read[:, :count].max(axis=1)
         excess = np.maximum(low - read, read - high)
         excess /= self._allowance

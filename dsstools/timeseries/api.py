@@ -14,7 +14,7 @@ from dsstools.feeder.clock import clock_warnings, plan_clock
 from dsstools.feeder.feeder import Feeder
 from dsstools.feeder.loading import script_of
 from dsstools.interface.choices import Mode
-from dsstools.io.capacity import available_memory, free_space
+from dsstools.io.capacity import free_space
 from dsstools.opendss.live.capture import memory_offsets
 from dsstools.opendss.reading.shapes import read_shapes
 from dsstools.opendss.session import Session
@@ -167,11 +167,8 @@ def _require_space(folder: Path, entries: int, steps: int) -> None:
             f"{steps:,} steps of {entries:,} coefficients make about {io.human_size(size)}, and "
             f"{folder} has {io.human_size(free)} free.\n{_ASK_FOR_LESS}, or for fewer --steps."
         )
-    if (size := _MEMORY_BYTES_PER_ENTRY * entries) > (free := available_memory()):
-        raise InputError(
-            f"Following {entries:,} coefficients takes about {io.human_size(size)} of memory, and "
-            f"{io.human_size(free)} is available.\n{_ASK_FOR_LESS}."
-        )
+    opening = f"Following {entries:,} coefficients takes"
+    io.require_memory(_MEMORY_BYTES_PER_ENTRY * entries, _ASK_FOR_LESS, opening=opening)
 
 
 def _dependence(shapes: ShapeInventory, block_steps: int | None) -> str:

@@ -6,7 +6,7 @@ from typing import TypeVar
 
 import numpy as np
 
-from dsstools.parallel import Progress, check_workers, cores, run_threads
+from dsstools.parallel import Progress, check_workers, cores, run_threads, tally
 from dsstools.sensitivity.linearisation import Linearisation
 from dsstools.validation.reference import Column, Reference
 
@@ -34,6 +34,7 @@ def map_columns(
     jobs = jobs or min(cores(), 1 + nodes * len(columns) // _ENTRIES_PER_ENGINE)
     jobs = max(min(jobs, len(chunks)), 1)
     results: dict[Column, T] = {}
+    advance = tally(progress, len(columns))
 
     def work(k: int, stop: threading.Event) -> None:
         with Reference(linear, tolerance=tolerance) as reference:
@@ -41,8 +42,7 @@ def map_columns(
                 if stop.is_set():
                     return
                 results.update(zip(chunk, job(reference, chunk), strict=True))
-                if progress:
-                    progress(len(results), len(columns))
+                advance(len(chunk))
 
     run_threads(work, jobs)
     return results

@@ -3,7 +3,7 @@
 import sys
 from typing import Annotated
 
-from typer import Argument, Exit, Option
+from typer import Argument, Exit
 
 from dsstools.cli import options as o
 from dsstools.cli.console import hidden_warnings, print_json, print_table, progress_bar
@@ -21,9 +21,7 @@ def batch(
     asked: o.Asked,
     format: o.Format = "csv",
     jobs: o.Jobs = None,
-    scheduler: Annotated[
-        str | None, Option(metavar="ADDRESS", help="A Dask scheduler, in place of --jobs.")
-    ] = None,
+    scheduler: o.Scheduler = None,
     json: o.Json = False,
     loading: o.Loading,
 ) -> None:

@@ -40,9 +40,7 @@ def scenarios(
     jobs: Annotated[
         int | None, Option("--jobs", "-j", min=1, help="Processes. [default: threads on all cores]")
     ] = None,
-    scheduler: Annotated[
-        str | None, Option(metavar="ADDRESS", help="A Dask scheduler, in place of --jobs.")
-    ] = None,
+    scheduler: o.Scheduler = None,
     json: o.Json = False,
     loading: o.Loading,
 ) -> None:
