@@ -15,7 +15,7 @@ DOCS = ROOT / "docs"
 README = ROOT / "README.md"
 PAGES = sorted(DOCS.rglob("*.md"))
 LESSONS = [DOCS / "tutorial.md", *sorted(DOCS.glob("recipes/*.md"))]
-WITH_COMMANDS = [README, DOCS / "commands.md", *LESSONS]
+WITH_COMMANDS = [README, *LESSONS]
 MASTER = "feeders/ieee13/Master.dss"
 
 
