@@ -91,12 +91,18 @@ def test_every_command_has_help_with_an_example(cli, command):
 
 @pytest.mark.parametrize(
     ("option", "allowed"),
-    [("--format", "parquet"), ("--controls", "hold"), ("--method", "jacobian"), ("--units", "si")],
+    [("--controls", "hold"), ("--method", "jacobian"), ("--units", "si")],
 )
 def test_a_wrong_choice_is_refused_before_the_feeder_is_read(cli, tmp_path, option, allowed):
     run = cli("sens", "missing.dss", "--out", tmp_path / "out", option, "xls")
     assert run.status == 2
     assert all(word in run.err for word in (option, "'xls'", f"'{allowed}'"))
+
+
+def test_a_wrong_format_is_refused_before_the_feeder_is_read_in_python_s_words(cli, tmp_path):
+    run = cli("sens", "missing.dss", "--out", tmp_path / "out", "--format", "xls")
+    assert run.status == 2
+    assert "There is no format 'xls'. Choose one of csv, parquet, npz, mat." in run.err
     assert not (tmp_path / "out").exists()
 
 
