@@ -24,8 +24,9 @@ demo: $(VENV)/installed  ## Export and validate IEEE 13
 	$(BIN)/dsstools sens ieee13 --out out/ieee13
 	$(BIN)/dsstools validate ieee13 --out out/ieee13-validation
 
+# Tests start many Pythons, which would each compile the package if bytecode were not kept.
 test: $(VENV)/installed-dev  ## With TESTS= (nothing), also those that need the public feeders
-	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -q -n auto --dist worksteal -m "$(TESTS)"
+	PYTHONDONTWRITEBYTECODE= OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -q -n auto --dist worksteal -m "$(TESTS)"
 
 lint: $(VENV)/installed-dev
 	$(BIN)/ruff check .

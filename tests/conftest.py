@@ -1,6 +1,7 @@
 """Fixtures that every test may use."""
 
 import faulthandler
+import gc
 import os
 import sys
 from pathlib import Path
@@ -11,6 +12,7 @@ from hypothesis import HealthCheck, settings
 
 from dsstools.cli import main
 from dsstools.feeder import download
+from dsstools.opendss.process import pool
 
 settings.register_profile(
     "seeded",
@@ -28,6 +30,14 @@ PUBLISHED = Path(os.environ.get("DSSTOOLS_FEEDERS") or "no folder").absolute()
 def pytest_sessionstart():
     if sys.platform == "win32":  # It would report each fault that the engine catches as fatal.
         faulthandler.disable()
+    # Thousands of tiny circuits would spend longer in starting new engines than in solving.
+    pool._MOST_USES = 200
+
+
+def pytest_collection_finish():
+    """Spare the garbage collector from searching the modules and the tests again and again."""
+    gc.freeze()
+    gc.set_threshold(20_000)
 
 
 def pytest_runtest_setup(item):

@@ -15,6 +15,7 @@ import psutil
 import pytest
 
 from dsstools.errors import InputError
+from dsstools.opendss.process import pool
 from dsstools.opendss.process.pool import Worker
 from dsstools.opendss.process.scratch import make_scratch, remove_abandoned
 from dsstools.opendss.session import Session
@@ -35,6 +36,16 @@ def test_a_reused_worker_remembers_nothing():
         first.call(process)
 
 
+def test_a_worker_is_retired_after_so_many_circuits(monkeypatch):
+    monkeypatch.setattr(pool, "_MOST_USES", 2)
+    monkeypatch.setattr(pool, "_idle", [])
+    workers = []
+    for _ in range(4):
+        with opened(CLEAN) as session:
+            workers.append(session.call(process))
+    assert workers[0] == workers[1] != workers[2] == workers[3]
+
+
 def test_sessions_in_threads_are_independent():
     def load_kw(kw):
         with opened(CLEAN, commands=[f"Load.shop.kW={kw}"]) as session:
@@ -50,8 +61,8 @@ def count_nodes(_):
 
 
 def test_a_session_works_inside_a_daemon_process():
-    with multiprocessing.get_context("spawn").Pool(1) as pool:
-        assert pool.map(count_nodes, [0]) == [12]
+    with multiprocessing.get_context("spawn").Pool(1) as daemon:
+        assert daemon.map(count_nodes, [0]) == [12]
 
 
 def test_an_engine_error_in_a_call_leaves_the_session_usable():
