@@ -19,6 +19,8 @@ from dsstools.lanes import compiled, filler, loader, shuffle, store
 
 WIDTH = 32
 TILE_ROWS = 64
+_LINE = 8  # doubles in a cache line
+_AHEAD = 8  # entries
 _FOUR = ir.VectorType(ir.DoubleType(), 4)
 _load, _fill = loader(WIDTH), filler(WIDTH)
 
@@ -90,16 +92,20 @@ def project(rows: Compressed, panel: np.ndarray, tile: np.ndarray, out: np.ndarr
     """out = (rows·panel)ᵀ, for as many of the panel's columns as `out` has rows.
 
     The product is turned a tile at a time in the first-level cache, so that memory is written in
-    long runs.
+    long runs. The lines that it will go to are fetched meanwhile.
     """
     starts, indices, values = rows
     lanes, length = out.shape
     for first in range(0, length, TILE_ROWS):
         count = min(TILE_ROWS, length - first)
         for row in range(count):
+            for line in range(row * WIDTH, (row + 1) * WIDTH, _LINE):
+                _prefetch(out, line // TILE_ROWS, first + line % TILE_ROWS + _LINE - 1)
             total = _fill(0.0)
             for entry in range(starts[first + row], starts[first + row + 1]):
                 total += values[entry] * _load(panel, indices[entry])
+                for lane in range(0, WIDTH, _LINE):
+                    _prefetch(panel, indices[min(entry + _AHEAD, len(indices) - 1)], lane)
             store(tile, row, total)
         turned = lanes - lanes % 4 if count == TILE_ROWS else 0
         for lane in range(0, turned, 4):
@@ -116,6 +122,20 @@ def _pointer(context: Any, builder: Any, kind: Any, array: Any, at: list[Any], t
     return builder.bitcast(
         cgutils.get_item_pointer(context, builder, kind, view, at), to.as_pointer()
     )
+
+
+@intrinsic
+def _prefetch(typing: Any, array: Any, row: Any, column: Any) -> Any:
+    """Start to bring array[row, column] into the cache. It need not exist."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        whole, (view, *at) = ir.IntType(32), arguments
+        address = _pointer(context, builder, array, view, at, ir.IntType(8))
+        kind = ir.FunctionType(ir.VoidType(), [address.type, whole, whole, whole])
+        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        builder.call(function, [address, whole(0), whole(3), whole(1)])  # read, keep, data
+
+    return types.none(array, types.intp, types.intp), emit
 
 
 @intrinsic
