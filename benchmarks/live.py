@@ -17,7 +17,7 @@ from dsstools.feeder.catalog import locate
 TARGETS = {"ieee123": 20, "ckt5": 4, "ieee8500": 4}
 
 
-def loop(name: str, tolerance: float, steps: int = 30) -> list[object]:
+def loop(name: str, tolerance: float, steps: int = 200) -> list[object]:
     dss = opendssdirect.NewContext()
     dss.Text.Command(f'redirect "{locate(name).master}"')
     dss.Text.Command(f"set maxiterations=100 maxcontroliter=100 tolerance={tolerance}")

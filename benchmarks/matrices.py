@@ -106,7 +106,7 @@ def main() -> None:
         [in_new_process(full_export, format) for format in ("csv", "parquet")],
     )
     feeders = {name: dsstools.load(name) for name in FEEDERS}
-    against_fill, against_superlu = "Ratio (target ≤ 3)", "Ratio (target ≤ 0.1)"
+    against_fill, against_superlu = "Ratio (target ≤ 1.3)", "Ratio (target ≤ 0.1)"
     print_table(
         "The six matrices of a loaded feeder",
         ["Feeder", "Nodes", "dsstools (s)", "Fill (s)", against_fill, "splu (s)", against_superlu],

@@ -24,6 +24,7 @@ import dsstools
 from benchmarks.timing import best_time, print_table
 from benchmarks.unbalanced_grid import unbalanced_grid
 from dsstools.feeder.replay import driver_at
+from dsstools.model.pattern import find_pattern
 from dsstools.opendss.reading.snapshot import node_order, voltage_vector
 
 TOLERANCE, SAME_PU, COLUMNS = 1e-8, 1e-6, 20
@@ -149,20 +150,22 @@ def threads() -> None:
 
 def size() -> None:
     rows = []
-    for nodes, counts in ((1000, (2000, 20_000)), (10_000, (200, 2000)), (100_000, (200, 800))):
-        feeder = dsstools.load(f"synthetic:{nodes}")
+    for asked, counts in ((1000, (2000, 20_000)), (10_000, (200, 2000)), (100_000, (200, 800))):
+        feeder = dsstools.load(f"synthetic:{asked}")
+        nodes = feeder.network.size
+        blocks = find_pattern(nodes, *feeder.network.elements.admittance.nonzero()).slot_count
         for count in counts:
             job = partial(dsstools.scenarios, feeder, **varied(feeder, count))
             job()
-            each = best_time(job, 1, clock=time.process_time) / count / feeder.network.size
+            each = best_time(job, 1, clock=time.process_time) / count / nodes
             tracemalloc.start()
             result = job().vm.to_numpy().nbytes
             extra = tracemalloc.get_traced_memory()[1] - result
             tracemalloc.stop()
-            rows.append(
-                [feeder.network.size, count, 1e9 * each, round(result / 1e6), round(extra / 1e6)]
-            )
-    header = ["Nodes", "Scenarios", "A node in a scenario (ns)", "Result (MB)", "Beyond it (MB)"]
+            sizes = round(result / 1e6), round(extra / 1e6)
+            rows.append([nodes, blocks / nodes, count, 1e9 * each, *sizes])
+    header = ["Nodes", "Blocks of the factors for each", "Scenarios", "A node in a scenario (ns)"]
+    header += ["Result (MB)", "Beyond it (MB)"]
     print_table("Synthetic feeders", header, rows)
 
 
