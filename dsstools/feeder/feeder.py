@@ -1,8 +1,8 @@
 """A solved feeder, and what it shows of itself."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, fields
-from functools import cached_property, lru_cache
+from functools import cached_property, lru_cache, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,7 +12,7 @@ from scipy import sparse
 from dsstools.errors import InputError, WarningText, warn
 from dsstools.interface.internals import HidesInternals
 from dsstools.io.inputs import made_from
-from dsstools.model.algebra import Reals
+from dsstools.model.algebra import Complexes, Flags, Reals
 from dsstools.model.equations import Equations
 from dsstools.model.grounding import weakly_grounded
 from dsstools.model.network import Buses, Network, Nodes, OperatingPoint
@@ -79,24 +79,7 @@ class Feeder(HidesInternals):
         An injection to ground means nothing at a node that is `floating`, `neutral` or
         `weakly_grounded`. The name `grounded` selects all the others.
         """
-        network, voltage = self.network, self.point.voltage
-        fixed = _fixed_columns(network.nodes, network.buses, self.dead_nodes)
-        index, bus, base_kv = (each.copy() for each in fixed)
-
-        def whole(values: np.ndarray) -> np.ndarray:
-            return np.concatenate([values, np.zeros(len(self.dead_nodes), values.dtype)])
-
-        columns = {
-            "base_kv": base_kv,
-            "vm_pu": whole(np.abs(voltage) / network.nodes.base_v),
-            "va_deg": whole(np.angle(voltage, deg=True)),
-            "bus": bus,
-            "energised": whole(np.ones(len(voltage), bool)),
-            "floating": whole(network.floating),
-            "neutral": whole(network.neutral(self.point)),
-            "weakly_grounded": whole(weakly_grounded(network)),
-        }
-        return pd.DataFrame(columns, index=index, copy=False)
+        return node_table(self)()
 
     @property
     def taps(self) -> pd.DataFrame:
@@ -231,6 +214,37 @@ class Feeder(HidesInternals):
             f"<Feeder {self.name}: {network.size} nodes, {len(network.devices.names)} loads and "
             f"DERs, {network.taps.regulated.sum()} regulated taps, {len(self.warnings)} warnings>"
         )
+
+
+def node_table(feeder: Feeder) -> Callable[[], pd.DataFrame]:
+    """What makes `feeder.nodes` when it is wanted, without keeping the network until then."""
+    network = feeder.network
+    marks = {
+        "energised": np.ones(network.size, bool),
+        "floating": network.floating,
+        "neutral": network.neutral(feeder.point),
+        "weakly_grounded": weakly_grounded(network),
+    }
+    places = network.nodes, network.buses, feeder.dead_nodes
+    return partial(_node_table, *places, feeder.point.voltage, marks)
+
+
+def _node_table(
+    nodes: Nodes, buses: Buses, dead: tuple[str, ...], voltage: Complexes, marks: dict[str, Flags]
+) -> pd.DataFrame:
+    index, bus, base_kv = (each.copy() for each in _fixed_columns(nodes, buses, dead))
+
+    def whole(values: np.ndarray) -> np.ndarray:
+        return np.concatenate([values, np.zeros(len(dead), values.dtype)])
+
+    columns = {
+        "base_kv": base_kv,
+        "vm_pu": whole(np.abs(voltage) / nodes.base_v),
+        "va_deg": whole(np.angle(voltage, deg=True)),
+        "bus": bus,
+        **{name: whole(flags) for name, flags in marks.items()},
+    }
+    return pd.DataFrame(columns, index=index, copy=False)
 
 
 @lru_cache(maxsize=2)

@@ -7,6 +7,7 @@ A vector may have a leading axis of scenarios. A matrix that is made from it is 
 """
 
 from collections.abc import Callable
+from copy import copy
 
 import numpy as np
 from numpy.typing import NDArray
@@ -73,12 +74,34 @@ def from_entries(
     return sparse.csr_array((data, (row, column)), shape=shape)
 
 
+def entries_of(matrix: sparse.sparray, rows: Indices) -> tuple[Indices, Indices]:
+    """Each entry of some rows (columns, if CSC): its row's place among them, and its own."""
+    starts = matrix.indptr[rows]
+    counts = matrix.indptr[rows + 1] - starts
+    among = np.arange(len(rows)).repeat(counts)
+    return among, np.arange(len(among)) + (starts + counts - counts.cumsum())[among]
+
+
+def with_entries(
+    matrix: sparse.csr_array, data: NDArray, row: Indices, column: Indices
+) -> sparse.csr_array:
+    """The matrix with these entries added. It keeps its pattern, if they lie within that."""
+    among, entry = entries_of(matrix, row)
+    found = matrix.indices[entry] == column[among]
+    if not np.array_equal(among[found], np.arange(len(row))):
+        return matrix + from_entries(data, row, column, matrix.shape)
+    summed = copy(matrix)
+    summed.data, summed.indices = matrix.data.copy(), matrix.indices.copy()  # SciPy sorts in place.
+    np.add.at(summed.data, entry[found], data)
+    return summed
+
+
 def real_form(matrix: sparse.sparray) -> sparse.csr_array:
     """The real matrix that maps the real form of x to that of `matrix @ x`."""
     rows = sparse.csr_array(matrix)
-    blocks = _blocks(rows.data.astype(complex), 0)
+    data = blocks(rows.data.astype(complex), 0)
     shape = (2 * rows.shape[0], 2 * rows.shape[1])
-    real = sparse.bsr_array((blocks, rows.indices, rows.indptr), shape=shape).tocsr()
+    real = sparse.bsr_array((data, rows.indices, rows.indptr), shape=shape).tocsr()
     real.eliminate_zeros()
     return real
 
@@ -88,7 +111,14 @@ def widely_linear(a: Complexes, b: Complexes) -> sparse.csr_array:
     size = 2 * a.shape[-1]
     columns = np.repeat(np.arange(size).reshape(-1, 2), 2, axis=0).ravel()
     starts = np.arange(0, 2 * size + 1, 2)
-    return _by_rows(_blocks(a, b).reshape(2 * size, *a.shape[:-1]), columns, starts, (size, size))
+    return _by_rows(blocks(a, b).reshape(2 * size, *a.shape[:-1]), columns, starts, (size, size))
+
+
+def blocks(a: Complexes, b: Complexes | float) -> Reals:
+    """The 2×2 blocks of `widely_linear`."""
+    by_real, by_imag = (a + b).T, 1j * (a - b).T
+    entries = [by_real.real, by_imag.real, by_real.imag, by_imag.imag]
+    return np.stack(entries, axis=1).reshape(len(by_real), 2, 2, *a.shape[:-1])
 
 
 def along(direction: Complexes, matrix: sparse.csr_array | None = None) -> sparse.csr_array:
@@ -136,9 +166,3 @@ def _by_rows(
         return sparse.csr_array((data, columns, starts), shape=shape)
     row = np.repeat(np.arange(shape[0]), np.diff(starts))
     return Stack(row, columns.astype(np.intp), data, shape)
-
-
-def _blocks(a: Complexes, b: Complexes | float) -> Reals:
-    by_real, by_imag = (a + b).T, 1j * (a - b).T
-    entries = [by_real.real, by_imag.real, by_real.imag, by_imag.imag]
-    return np.stack(entries, axis=1).reshape(len(by_real), 2, 2, *a.shape[:-1])

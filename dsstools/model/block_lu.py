@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dsstools.lanes import compiled, filler, inlined, loader, store
+from dsstools.lanes import compiled, filler, inlined, lane, loader, store
 from dsstools.model.algebra import Indices, Reals
 from dsstools.model.pattern import Pattern
 
@@ -43,8 +43,14 @@ def factor(
 
 
 @compiled
-def solve(pattern: Pattern, shared: Reals, rhs: Reals, out: Reals, x: Reals) -> None:
-    """out = J⁻¹·rhs, in the network's own order. `rhs` has a multiple of `WIDTH` columns."""
+def factor_one(pattern: Pattern, lu: Reals) -> float:
+    """Factor one matrix in place, for lanes to share. Gives its growth."""
+    return lane(eliminate(pattern, lu), 0)
+
+
+@compiled
+def solve(pattern: Pattern, shared: Reals, transpose: bool, rhs: Reals, x: Reals) -> None:
+    """rhs = J⁻¹·rhs or J⁻ᵀ·rhs, in the network's order. It has a multiple of `WIDTH` columns."""
     groups, live = rhs.shape[1] // WIDTH, np.ones(len(pattern.node), np.bool_)
     for group in range(groups):
         for k, node in enumerate(pattern.node):
@@ -54,10 +60,13 @@ def solve(pattern: Pattern, shared: Reals, rhs: Reals, out: Reals, x: Reals) -> 
                 _load(rhs, 2 * node * groups + group),
                 _load(rhs, (2 * node + 1) * groups + group),
             )
-        substitute(pattern, shared, live, x)
+        if transpose:
+            _substitute_transposed(pattern, shared, x)
+        else:
+            substitute(pattern, shared, live, x)
         for k, node in enumerate(pattern.node):
-            store(out, 2 * node * groups + group, _load(x, 2 * k))
-            store(out, (2 * node + 1) * groups + group, _load(x, 2 * k + 1))
+            store(rhs, 2 * node * groups + group, _load(x, 2 * k))
+            store(rhs, (2 * node + 1) * groups + group, _load(x, 2 * k + 1))
 
 
 @inlined
@@ -115,6 +124,23 @@ def substitute(pattern: Pattern, lu: Reals, live: np.ndarray, x: Reals) -> None:
 
 
 @inlined
+def _substitute_transposed(pattern: Pattern, lu: Reals, x: Reals) -> None:
+    starts, later, upper = pattern.starts, pattern.later, len(pattern.node) + len(pattern.later)
+    for k in range(len(pattern.node)):
+        re, im = get_pair(x, k)
+        for entry in range(starts[k], starts[k + 1]):
+            (a, b, c, d), (p, q) = get_block(lu, upper + entry), get_pair(x, later[entry])
+            set_pair(x, later[entry], p - a * re - c * im, q - b * re - d * im)
+    for k in range(len(pattern.node) - 1, -1, -1):
+        re, im = get_pair(x, k)
+        for entry in range(starts[k], starts[k + 1]):
+            (a, b, c, d), (p, q) = get_block(lu, k + 1 + entry), get_pair(x, later[entry])
+            re, im = re - (a * p + c * q), im - (b * p + d * q)
+        a, b, c, d = get_block(lu, k + starts[k])
+        set_pair(x, k, a * re + c * im, b * re + d * im)
+
+
+@inlined
 def get_block(lu: Reals, slot: int) -> Any:
     """A block of factors, which are shared by all lanes if the array is flat."""
     k = 4 * slot
@@ -125,8 +151,11 @@ def get_block(lu: Reals, slot: int) -> Any:
 
 @inlined
 def set_block(lu: Reals, slot: int, block: Any) -> None:
-    set_pair(lu, 2 * slot, block[0], block[1])
-    set_pair(lu, 2 * slot + 1, block[2], block[3])
+    if lu.ndim == 1:
+        lu[4 * slot], lu[4 * slot + 1], lu[4 * slot + 2], lu[4 * slot + 3] = block
+    else:
+        set_pair(lu, 2 * slot, block[0], block[1])
+        set_pair(lu, 2 * slot + 1, block[2], block[3])
 
 
 @inlined

@@ -14,11 +14,12 @@ from dsstools.model.algebra import (
     Indices,
     Names,
     Reals,
+    entries_of,
     from_entries,
     picked,
-    positions,
     real_form,
     times,
+    with_entries,
 )
 
 WOUND = ("transformer", "autotrans")
@@ -96,12 +97,12 @@ class Taps:
     members: sparse.csc_array  # conductors × taps: 1 where the conductor belongs to the winding
     shunt: Complexes  # C, for each conductor
 
-    @property
+    @cached_property
     def position(self) -> Reals:
         """Steps above the middle of the range."""
         return np.round((self.ratio - (self.lowest + self.highest) / 2) / self.step, 9) + 0.0
 
-    @property
+    @cached_property
     def reach(self) -> Reals:
         """How many steps each can go from the middle of its range."""
         return np.round((self.highest - self.lowest) / (2 * self.step), 9)
@@ -118,15 +119,14 @@ class Windings(NamedTuple):
     @classmethod
     def of(cls, elements: Elements, taps: Taps, which: Indices) -> "Windings":
         """Those of the taps `which`."""
-        primitive, members = elements.primitive, taps.members
-        counts = np.diff(members.indptr)[which]
-        owner = np.full(len(taps.shunt), GROUND)
-        own = members.indices[np.repeat(members.indptr[which], counts) + positions(counts)]
-        owner[own] = np.repeat(np.arange(len(which)), counts)
-        rows = np.flatnonzero(np.isin(elements.conductors.element, taps.element[which]))
-        counts = primitive.indptr[rows + 1] - primitive.indptr[rows]
-        entry = np.repeat(primitive.indptr[rows], counts) + positions(counts)
-        row, column = np.repeat(rows, counts), primitive.indices[entry].astype(np.intp)
+        primitive, owner = elements.primitive, np.full(len(taps.shunt), GROUND)
+        among, entry = entries_of(taps.members, which)
+        owner[taps.members.indices[entry]] = among
+        is_tapped = np.zeros(len(elements.names), bool)
+        is_tapped[taps.element[which]] = True
+        rows = np.flatnonzero(is_tapped[elements.conductors.element])
+        among, entry = entries_of(primitive, rows)
+        row, column = rows[among], primitive.indices[entry].astype(np.intp)
         value = primitive.data[entry] - np.where(row == column, taps.shunt[row], 0)
         tap = np.stack([owner[row], owner[column]])
         kept = (tap != GROUND).any(axis=0)
@@ -165,12 +165,10 @@ def move_taps(elements: Elements, taps: Taps, ratio: Reals) -> tuple[Elements, T
     moved = np.flatnonzero(ratio != taps.ratio)
     windings = Windings.of(elements, taps, moved)
     gained = windings.change(taps.ratio[moved] / ratio[moved])
-    change = from_entries(gained, windings.row, windings.column, elements.primitive.shape)
+    primitive = with_entries(elements.primitive, gained, windings.row, windings.column)
     row, column = (elements.conductors.node[end] for end in (windings.row, windings.column))
     live = (row != GROUND) & (column != GROUND)
-    at_nodes = from_entries(gained[live], row[live], column[live], elements.admittance.shape)
-    updated = replace(
-        elements, primitive=elements.primitive + change, admittance=elements.admittance + at_nodes
-    )
+    admittance = with_entries(elements.admittance, gained[live], row[live], column[live])
+    updated = replace(elements, primitive=primitive, admittance=admittance)
     vars(updated)["real_scatter"] = elements.real_scatter
     return updated, replace(taps, ratio=ratio)

@@ -24,6 +24,7 @@ from dsstools.model.algebra import (
     times,
     widely_linear,
 )
+from dsstools.model.assembly import assembled
 from dsstools.model.devices import BranchFlow, branch_flow
 from dsstools.model.factors import Factors, factorise
 from dsstools.model.network import Network, OperatingPoint
@@ -124,7 +125,9 @@ class Equations:
     def _held_jacobian(self) -> sparse.csc_array:
         pv, active = self.network.pv_buses, self.regulating
         if not active.size:
-            return self.by_voltage.tocsc()
+            is_plain = self.in_loop and not self.network.responses
+            quick = assembled(self.network, *self.flow.slopes()) if is_plain else None
+            return self.by_voltage.tocsc() if quick is None else quick
         by_vars = self.by_power[:, 2 * pv.device[active] + 1]
         reading = pv.monitors.by_voltage(self.point.voltage)[active]
         droop = diagonal(DROOP / (pv.highest_var - pv.lowest_var)[active])

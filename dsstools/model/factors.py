@@ -2,6 +2,7 @@
 
 from collections import deque
 from collections.abc import Sequence
+from copy import copy
 from dataclasses import dataclass
 from functools import cached_property, lru_cache, partial
 from typing import TYPE_CHECKING
@@ -147,7 +148,9 @@ def _round_off(jacobian: csc_array, solve: Solver, transposed: Solver) -> tuple[
     with np.errstate(all="ignore"):
         weakest = solve(_probe(jacobian.shape[0]))
         x = weakest / np.abs(weakest).max()
-        terms = np.abs(transposed(x)) @ (abs(jacobian) @ np.abs(x))
+        sizes = copy(jacobian)  # On a small feeder, building a matrix costs more than using it.
+        sizes.data = np.abs(jacobian.data)
+        terms = np.abs(transposed(x)) @ (sizes @ np.abs(x))
         return float(_EPSILON * terms / np.square(x).sum()), weakest
 
 

@@ -4,22 +4,22 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-from scipy import sparse
 
 from dsstools.model.algebra import (
+    GROUND,
     Complexes,
     Flags,
     Indices,
     Reals,
+    blocks,
     picked,
-    real_form,
     selector,
     times,
-    widely_linear,
 )
 from dsstools.model.elements import Taps, Windings
 from dsstools.model.equations import Equations
 from dsstools.model.network import OperatingPoint
+from dsstools.model.stack import Stack
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -96,12 +96,15 @@ class Solutions(Equations):
         return current
 
     @cached_property
-    def currents_change(self) -> sparse.csr_array:
-        """What the moved taps add to ∂I/∂V, as a `Stack`."""
-        elements, (windings, gained) = self.network.elements, self._gained
-        into = real_form(selector(windings.row, len(elements.emf)).T)
-        seen = real_form(selector(elements.conductors.node[windings.column], self.network.size))
-        return into @ (widely_linear(gained, np.zeros_like(gained)) @ seen)
+    def currents_change(self) -> Stack:
+        """What the moved taps add to ∂I/∂V."""
+        count = len(self.network.elements.emf)
+        return self._change(np.arange(count), count)
+
+    @cached_property
+    def admittance_change(self) -> Stack:
+        """What they add to the real form of Y."""
+        return self._change(self.network.elements.conductors.node, self.network.size)
 
     def take(self, kept: Indices | Flags) -> "Solutions":
         """A copy of some of the scenarios."""
@@ -123,6 +126,15 @@ class Solutions(Equations):
         if self.is_tapped[k]:
             network = network.with_taps(self.tap_ratio[k])
         return Equations(network, self.point.take(k))
+
+    def _change(self, row_of: Indices, height: int) -> Stack:
+        """The real form of what the windings gain, by a row for each conductor and by nodes."""
+        network, (windings, gained) = self.network, self._gained
+        row, column = row_of[windings.row], network.elements.conductors.node[windings.column]
+        live = (row != GROUND) & (column != GROUND)
+        rows, columns = 2 * row[live, None] + (0, 0, 1, 1), 2 * column[live, None] + (0, 1, 0, 1)
+        data = blocks(gained[:, live], 0).reshape(rows.size, len(self))
+        return Stack.summed(rows.ravel(), columns.ravel(), data, (2 * height, 2 * network.size))
 
     @property
     def _arrays(self) -> tuple[np.ndarray, ...]:

@@ -68,9 +68,10 @@ class Variants:
 
 def latest(known: dict[_Key, _Value], key: _Key, make: Callable[[], _Value]) -> _Value:
     """What is known under a key, or else is made now. Only the latest few are kept."""
-    value = known[key] = known.pop(key) if key in known else make()
-    if len(known) > _MOST_KEPT:
-        del known[next(iter(known))]
+    found = known.pop(key, None)  # Each step is safe from other threads.
+    value = known[key] = make() if found is None else found
+    for old in list(known)[:-_MOST_KEPT]:
+        known.pop(old, None)
     return value
 
 

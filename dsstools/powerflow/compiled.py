@@ -8,7 +8,7 @@ from scipy import sparse
 
 from dsstools.lanes import aligned
 from dsstools.model.algebra import Flags, Indices, Reals
-from dsstools.model.block_lu import MOST_GROWTH, NO_ENTRIES, WIDTH, Entries, factor
+from dsstools.model.block_lu import MOST_GROWTH, NO_ENTRIES, WIDTH, Entries, factor, factor_one
 from dsstools.model.equations import Equations
 from dsstools.model.pattern import find_pattern, unsigned
 from dsstools.model.solutions import Solutions
@@ -31,7 +31,7 @@ class CompiledFlow:
         joined = [
             Stack.of(elements.real_admittance),
             sample.devices_by_voltage,
-            _tap_change(sample),
+            sample.admittance_change,
         ]
         these, those = np.hstack([[each.row // 2, each.column // 2] for each in joined])
         self.pattern = pattern = find_pattern(network.size, these, those)
@@ -54,9 +54,8 @@ class CompiledFlow:
             ),
         )
         self._spaces = threading.local()
-        lu, _ = self._space()
-        factor(pattern, pattern.laid_out(base.by_voltage), NO_ENTRIES, 0, lu, np.empty(WIDTH))
-        self._shared = lu[:, 0].copy()
+        self._shared = pattern.laid_out(base.by_voltage)
+        factor_one(pattern, self._shared)
 
     def solve(self, whole: Solutions, tolerance: float) -> Flags:
         """Move the voltages to the scenarios' solutions, and say which have got there."""
@@ -70,7 +69,7 @@ class CompiledFlow:
         )
         taps, jacobian = NO_ENTRIES, Jacobian(self._shared, self._common[False], NO_ENTRIES, True)
         if state.is_tapped.any():
-            change = _tap_change(state)
+            change = state.admittance_change
             taps = Entries(self._place(change.row), self._place(change.column), change.data)
             jacobian = jacobian._replace(own=self._jacobian_entries(change, lanes))
         # A control's law and its part of J come from the model, so the kernel takes single steps.
@@ -139,14 +138,10 @@ class CompiledFlow:
         return self._spaces.arrays
 
 
-def _tap_change(state: Solutions) -> Stack:
-    return state.network.elements.real_scatter @ state.currents_change
-
-
 def _jacobian_change(state: Solutions) -> Stack:
     """J less the network's own Y."""
     devices = state.devices_by_voltage
-    return devices + _tap_change(state) if state.is_tapped.any() else devices
+    return devices + state.admittance_change if state.is_tapped.any() else devices
 
 
 def _whole_groups(values: np.ndarray) -> np.ndarray:

@@ -1,7 +1,7 @@
 """The inputs. Each is one B: a new one is a function here and a line in the table below."""
 
 from dataclasses import replace
-from functools import partial
+from functools import lru_cache, partial
 
 import numpy as np
 from scipy import sparse
@@ -36,12 +36,19 @@ def injection(equations: Equations, sites: Sites, *, power: complex) -> Columns:
 
 def balanced_injection(equations: Equations, sites: Sites, *, power: complex) -> Columns:
     """Equal injections across each of a bus's pairs of nodes."""
+    pairs, shares = _pairs_of(sites)
+    each = injection(equations, pairs, power=power)
+    return Columns(each.injected @ shares, undefined=each.undefined @ shares > 0)
+
+
+@lru_cache(maxsize=1)
+def _pairs_of(sites: Sites) -> tuple[Sites, sparse.csc_array]:
+    """The pairs of nodes of some buses, and each one's share of its bus's power."""
     ends = sites.nodes.reshape(-1, 2)
     used = np.flatnonzero(ends[:, 0] != GROUND)
     bus = used // (sites.nodes.shape[1] // 2)
-    each = injection(equations, Sites("pair", sites.labels[bus], ends[used], used), power=power)
     shares = diagonal(1 / np.bincount(bus)[bus]) @ selector(bus, len(sites))
-    return Columns(each.injected @ shares, undefined=each.undefined @ shares > 0)
+    return Sites("pair", sites.labels[bus], ends[used], used), shares.tocsc()
 
 
 def set_point(equations: Equations, sites: Sites, *, part: int) -> Columns:

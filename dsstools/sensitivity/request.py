@@ -146,8 +146,7 @@ def build_output(equations: Equations, quantity: Quantity, sites: Sites, units: 
         through_currents = by_current @ equations.currents_by_unknown
         c = through_currents if c is None else padded(c, columns=equations.order) + through_currents
         by_current = _scaled(by_current.tocsr(), 1 / size)
-    c = _scaled(c.tocsr(), 1 / size)
-    c.resize(len(sites), equations.order)
+    c = padded(_scaled(c.tocsr(), 1 / size), columns=equations.order)
     return Output(
         sites, name, size, rows.value / size, c, by_current, _flags(rows.undefined, sites)
     )
@@ -158,8 +157,7 @@ def _input(equations: Equations, quantity: Quantity, sites: Sites, units: str) -
     name, size = _unit(equations, quantity, sites, units)
     b, drawn = columns.injected, columns.drawn
     if b is not None:
-        b = _scaled(b.tocsc(), size)
-        b.resize(equations.order, len(sites))
+        b = padded(_scaled(b.tocsc(), size), rows=equations.order)
     if drawn is not None:
         through = _scaled((equations.by_current @ drawn).tocsc(), -size)
         b, drawn = through if b is None else b + through, _scaled(drawn.tocsc(), size)

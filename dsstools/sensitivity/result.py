@@ -1,7 +1,8 @@
 """Labelled sensitivity matrices, with the operating point beside them."""
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,7 @@ import pandas as pd
 
 from dsstools import io
 from dsstools.errors import InputError, WarningText, about, did_you_mean, listing, warn
+from dsstools.feeder.feeder import node_table
 from dsstools.feeder.names import by_name, device_places
 from dsstools.interface.choices import Format
 from dsstools.io.result import Folder, Result
@@ -34,8 +36,6 @@ class Sensitivities(Result, Mapping[str, pd.DataFrame]):
     positive. `sensitivities` gives this result.
 
     Attributes:
-        nodes: Every node's base and voltage.
-        operating_point: The value of each output, by output and label, in the matrices' units.
         manifest: The units, conditions, tap positions, versions and warnings.
 
     Example:
@@ -49,11 +49,20 @@ class Sensitivities(Result, Mapping[str, pd.DataFrame]):
     TABLES = ("nodes", "operating_point")
 
     _matrices: dict[str, pd.DataFrame]
-    nodes: pd.DataFrame
-    operating_point: pd.DataFrame
+    _tables: dict[str, Callable[[], pd.DataFrame]]  # A loop seldom reads them, and they are slow.
     manifest: dict[str, Any]
 
     __eq__, __hash__ = object.__eq__, object.__hash__  # Mapping would compare whole tables
+
+    @cached_property
+    def nodes(self) -> pd.DataFrame:
+        """Every node's base and voltage."""
+        return self._tables["nodes"]()
+
+    @cached_property
+    def operating_point(self) -> pd.DataFrame:
+        """The value of each output, by output and label, in the matrices' units."""
+        return self._tables["operating_point"]()
 
     @property
     def units(self) -> dict[str, str]:
@@ -81,7 +90,9 @@ class Sensitivities(Result, Mapping[str, pd.DataFrame]):
 
     @classmethod
     def _fields(cls, path: Folder, manifest: dict[str, Any]) -> dict[str, Any]:
-        return {"_matrices": io.read_matrices(path), **super()._fields(path, manifest)}
+        matrices, read = io.read_matrices(path), super()._fields(path, manifest)
+        tables = {name: read.pop(name).copy for name in cls.TABLES}
+        return {"_matrices": matrices, "_tables": tables, **read}
 
     def predict(self, **changes: Mapping[str, float]) -> pd.DataFrame:
         """The outputs after changes in the inputs, to first order.
@@ -206,7 +217,9 @@ def label_result(linear: Linearisation, matrices: Mapping[str, Reals]) -> Sensit
         },
     }
     manifest["warnings"] += linear.warnings()
-    return Sensitivities(frames, linear.feeder.nodes, _operating_point(linear), manifest)
+    values = {of: (output.sites.pandas, output.value) for of, output in outputs.items()}
+    nodes, point = node_table(linear.feeder), partial(_by_output, values)
+    return Sensitivities(frames, {"nodes": nodes, "operating_point": point}, manifest)
 
 
 def write(
@@ -224,21 +237,16 @@ def write(
     return io.read_manifest(path)
 
 
-def _operating_point(linear: Linearisation) -> pd.DataFrame:
-    outputs = linear.outputs.values()
-    first, *others = (output.sites for output in outputs)
-    if all(sites is first for sites in others):
-        codes, labels = np.tile(np.arange(len(first)), len(outputs)), first.pandas
-    else:
-        codes, labels = pd.factorize(np.concatenate([output.sites.labels for output in outputs]))
-    which = np.repeat(np.arange(len(outputs)), [len(output.sites) for output in outputs])
+def _by_output(outputs: Mapping[str, tuple[pd.Index, Reals]]) -> pd.DataFrame:
+    labels, values = zip(*outputs.values(), strict=True)
+    codes, distinct = pd.factorize(np.concatenate(labels))
     index = pd.MultiIndex(
-        [list(linear.outputs), pd.Index(labels, dtype=str)],
-        [which, codes],
+        [list(outputs), pd.Index(distinct, dtype=str)],
+        [np.repeat(np.arange(len(outputs)), list(map(len, values))), codes],
         names=["output", "label"],
         verify_integrity=False,
     )
-    return pd.DataFrame({"value": np.concatenate([output.value for output in outputs])}, index)
+    return pd.DataFrame({"value": np.concatenate(values)}, index)
 
 
 def _tap_ranges(linear: Linearisation) -> dict[str, dict[str, float]]:

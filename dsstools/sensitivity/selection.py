@@ -3,6 +3,8 @@
 import fnmatch
 import re
 from collections.abc import Iterable, Mapping
+from functools import partial
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -11,9 +13,13 @@ from dsstools.feeder.feeder import Feeder
 from dsstools.feeder.names import GROUPS, NameLookup, listed, tap_places
 from dsstools.model.algebra import GROUND, Indices
 from dsstools.model.network import Network
+from dsstools.model.variants import latest
 from dsstools.sensitivity.sites import Sites, pairs
 
 Selection = str | Iterable[str] | None
+
+# A loop asks for the same at each step.
+_selected: WeakKeyDictionary[Sites, dict[tuple, tuple[Sites, set[str]]]] = WeakKeyDictionary()
 
 
 def select(feeder: Feeder, every: Mapping[str, Sites], selection: Selection) -> dict[str, Sites]:
@@ -28,14 +34,13 @@ def select(feeder: Feeder, every: Mapping[str, Sites], selection: Selection) -> 
     names = listed(selection, feeder.network)
     if not names:
         raise InputError("the selection is empty: name nodes or buses, or leave it out for all")
-    network = feeder.network
-    lookup = NameLookup(network, feeder.point)
-    chosen, used = {}, set()
+    lookup = NameLookup(feeder.network, feeder.point)
+    chosen, used = {}, set[str]()
     for sites in dict.fromkeys(every.values()):
-        extended = _with_named_pairs(network, sites, names)
-        found = [_sites_named(lookup, extended, name) for name in names]
-        used |= {name for name, places in zip(names, found, strict=True) if places.size}
-        chosen[sites] = sites if sites.fixed else extended.take(_unique(np.concatenate(found)))
+        key = feeder.network.devices, *names
+        known = {} if "grounded" in names else _selected.setdefault(sites, {})
+        own, named = latest(known, key, partial(_select, lookup, sites, names))
+        chosen[sites], used = sites if sites.fixed else own, used | named
     if unused := [name for name in names if name not in used]:
         raise InputError(_why_unused(feeder, lookup, every.values(), unused))
     return {name: chosen[sites] for name, sites in every.items()}
@@ -58,6 +63,14 @@ def select_taps(network: Network, every: Sites, selection: Selection) -> Sites:
             raise InputError(f"there is no transformer {given!r}{did_you_mean(name, usual)}")
         found += [place[match] for match in matches]
     return every.take(_unique(np.array(found, dtype=int)))
+
+
+def _select(lookup: NameLookup, sites: Sites, names: list[str]) -> tuple[Sites, set[str]]:
+    """Those that the names pick, and the names that pick any."""
+    extended = _with_named_pairs(lookup.network, sites, names)
+    found = [_sites_named(lookup, extended, name) for name in names]
+    used = {name for name, places in zip(names, found, strict=True) if places.size}
+    return extended.take(_unique(np.concatenate(found))), used
 
 
 def _sites_named(lookup: NameLookup, sites: Sites, name: str) -> Indices:

@@ -1,14 +1,15 @@
 """The places where an output is read or an input acts: nodes, pairs, buses, conductors, devices."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, wraps
 from weakref import WeakKeyDictionary
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from dsstools.model.algebra import GROUND, Flags, Indices, Names, positions, selector
+from dsstools.model.algebra import GROUND, Flags, Indices, Names, between, positions, selector
 from dsstools.model.elements import WOUND
 from dsstools.model.network import Network, Nodes, OperatingPoint
 
@@ -38,8 +39,11 @@ class Sites:
 
     def across(self, size: int) -> sparse.csr_array:
         """The matrix that gives the voltage from each site's node to ground, or to its second."""
-        first = selector(self.nodes[:, 0], size)
-        return first if self.nodes.shape[1] == 1 else first - selector(self.nodes[:, 1], size)
+        if (matrix := vars(self).get("_across")) is None or matrix.shape[1] != size:
+            first, *second = self.nodes.T[:2]
+            matrix = between(first, second[0], size) if second else selector(first, size)
+            vars(self)["_across"] = matrix
+        return matrix
 
     def take(self, kept: Indices | Flags | slice) -> "Sites":
         """Some of the sites."""
@@ -49,17 +53,31 @@ class Sites:
         )
 
 
-_of_nodes: WeakKeyDictionary[Nodes, Sites] = WeakKeyDictionary()  # for every operating point
+_Find = Callable[[Network, OperatingPoint], Sites]
 
 
+def _kept(find: _Find) -> _Find:
+    """Sites among the nodes serve every operating point at which the same ones are phases."""
+    known: WeakKeyDictionary[Nodes, tuple[bytes, Sites]] = WeakKeyDictionary()
+
+    @wraps(find)
+    def kept(network: Network, point: OperatingPoint) -> Sites:
+        roles = network.neutral(point).tobytes() + network.floating.tobytes()
+        if (last := known.get(network.nodes)) is None or last[0] != roles:
+            last = known[network.nodes] = roles, find(network, point)
+        return last[1]
+
+    return kept
+
+
+@_kept
 def nodes(network: Network, point: OperatingPoint) -> Sites:
     """`bus.1`"""
-    if network.nodes not in _of_nodes:
-        index = np.arange(network.size)
-        _of_nodes[network.nodes] = Sites("node", network.nodes.labels, index[:, None], index)
-    return _of_nodes[network.nodes]
+    index = np.arange(network.size)
+    return Sites("node", network.nodes.labels, index[:, None], index)
 
 
+@_kept
 def phases_to_neutral(network: Network, point: OperatingPoint) -> Sites:
     """`bus.1`: each phase with its bus's neutral, or with ground if the bus has none."""
     index = np.flatnonzero(~network.neutral(point))
@@ -67,6 +85,7 @@ def phases_to_neutral(network: Network, point: OperatingPoint) -> Sites:
     return Sites("node", network.nodes.labels[index], ends, index)
 
 
+@_kept
 def phase_pairs(network: Network, point: OperatingPoint) -> Sites:
     """`bus.1.2`, `bus.2.3` and `bus.3.1`, where both are phases."""
     phases = _first_three(network, point)
@@ -74,6 +93,7 @@ def phase_pairs(network: Network, point: OperatingPoint) -> Sites:
     return pairs(network, ends[(ends != GROUND).all(axis=1)])
 
 
+@_kept
 def node_pairs(network: Network, point: OperatingPoint) -> Sites:
     """The pairs of phases, and each phase with a neutral that is not ground."""
     to_neutral = phases_to_neutral(network, point).nodes
@@ -87,6 +107,7 @@ def pairs(network: Network, ends: Indices) -> Sites:
     return Sites("pair", labels, ends, np.arange(len(ends)))
 
 
+@_kept
 def three_phase_buses(network: Network, point: OperatingPoint) -> Sites:
     """`bus`, where nodes 1, 2 and 3 are phases."""
     phases = _first_three(network, point)
@@ -94,6 +115,7 @@ def three_phase_buses(network: Network, point: OperatingPoint) -> Sites:
     return Sites("bus", network.buses.names[index], phases[index], index)
 
 
+@_kept
 def buses(network: Network, point: OperatingPoint) -> Sites:
     """`bus`, with the two ends of each of the equal branches of a balanced injection.
 

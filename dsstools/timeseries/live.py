@@ -72,7 +72,7 @@ def from_opendss(
         feeder = run_script(copy_live(dss, limits=limits), None, hold_unsupported=hold)
         feeder = replace(feeder, warnings=tuple(map(_at_any_hour, feeder.warnings)))
         loop.begin(context, feeder)
-    feeder = replace(feeder, warned=None if like is None else loop.warned)
+        feeder = replace(feeder, warned=None if like is None else loop.warned)
     _loops[feeder] = loop
     feeder.warn(feeder.warnings)
     loop.warned.update(text.code for text in feeder.warnings)
@@ -112,13 +112,17 @@ class _Loop:
         if network.ratings.device.size:
             network = copy(network)  # It keeps all that has been worked out for it.
             vars(network)["ratings"] = follower.ratings()
-        return at_state(
+        feeder = at_state(
             self._first,
             network,
             point,
             conditions=self._first.conditions | follower.conditions(),
             capacitor_steps=follower.capacitor_steps(),
+            warned=self.warned,
         )
+        if point is state.point and state.flow is not None:
+            vars(feeder.equations)["flow"] = state.flow
+        return feeder
 
     def _network(self, variant: Network, state: EngineState) -> Network:
         """Regulators come back to the same taps, so the latest networks are kept."""

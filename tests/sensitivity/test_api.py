@@ -1,5 +1,7 @@
+import gc
 import json
 import pickle
+import weakref
 
 import numpy as np
 import pandas as pd
@@ -156,3 +158,15 @@ def test_the_manifest_describes_the_operating_point(ieee13, tmp_path):
 def test_a_bad_change_is_named(ieee13, changes, words):
     with pytest.raises(dsstools.InputError, match=words):
         dsstools.sensitivities(ieee13).predict(**changes)
+
+
+def test_a_result_keeps_no_network_and_gives_its_tables_after_pickling():
+    feeder = dsstools.update(dsstools.load("ieee13"), load_scale=0.5, taps={"reg1": 2})
+    nodes, network = feeder.nodes, weakref.ref(feeder.network)
+    result = dsstools.sensitivities(feeder, of="vm,loss")
+    del feeder
+    gc.collect()
+    assert network() is None
+    for each in pickle.loads(pickle.dumps(result)), result:
+        assert each.nodes.equals(nodes) and each.nodes is each.nodes
+        np.testing.assert_allclose(each.operating_point.value["vm"], nodes.vm_pu)

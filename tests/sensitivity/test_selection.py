@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -112,3 +114,14 @@ def test_a_dead_node_is_listed_and_cannot_be_chosen():
     assert not result.nodes.energised["end.1"]
     with pytest.raises(dsstools.InputError, match="de-energised"):
         dsstools.sensitivities(feeder, inject="end")
+
+
+def test_the_same_names_follow_a_node_that_becomes_a_neutral(feeder):
+    voltage = feeder.point.voltage.copy()
+    voltage[feeder.network.nodes.place["675.2"]] *= 0.1
+    sunk = replace(feeder, point=replace(feeder.point, voltage=voltage))
+    for each, count in (feeder, 3), (sunk, 2), (feeder, 3):
+        result = dsstools.sensitivities(each, of="vln", wrt="p", observe="675", inject="grounded")
+        assert len(result.dvln_dp) == result.dvln_dp.columns.str.startswith("675").sum() == count
+        assert result.dvln_dp.index.name == "node"
+        result.dvln_dp.index.name = "renamed"

@@ -15,6 +15,7 @@ from dsstools.extract.balance import off_curve
 from dsstools.extract.ratings import rate_ders
 from dsstools.extract.snapshot import DEVICES, Table
 from dsstools.model.algebra import GROUND, Complexes, Flags, Reals, positions
+from dsstools.model.devices import BranchFlow
 from dsstools.model.equations import Equations
 from dsstools.model.inverters import Inverters
 from dsstools.model.network import Network, OperatingPoint
@@ -47,6 +48,7 @@ class EngineState:
     variant: Variant
     tolerance: float
     steady: bool  # every inverter is on its curve, and every PV bus on its target
+    flow: BranchFlow | None  # at `point`, but for what inverters do, if it has been worked out
 
 
 class Follower:
@@ -114,9 +116,11 @@ class Follower:
         capacitors = _unless_round_off(self._capacitors.primitives(), first)
         variant = replace(self._variant, capacitors=capacitors.tobytes())
         aid = np.abs((diagonal[self._node[:-1]] - self._diagonal) * voltage) * self._has_device
+        point = OperatingPoint(voltage, present, np.zeros(0, bool))
+        flow = Equations(self._open_loop, point).flow
         for _ in range(2):
             currents = _currents(self.variants[variant], voltage, ratio)
-            if self._balances(voltage, present, currents, aid):
+            if self._balances(flow.current, currents, aid):
                 break
             variant = replace(variant, emf=self._emf(voltage).tobytes())
         else:
@@ -133,6 +137,7 @@ class Follower:
             variant,
             lib.ctx_Solution_Get_Tolerance(context),
             self._is_steady(point, present),
+            flow if np.array_equal(asked, present) else None,
         )
 
     def conditions(self) -> dict[str, Any]:
@@ -206,10 +211,8 @@ class Follower:
         nodes[element, positions(size)] = conductors.node[own]
         self._matrix.excuse([self._node[nodes], self._node[network.devices.nodes]])
 
-    def _balances(self, voltage: Complexes, power: Complexes, drawn: Complexes, aid: Reals) -> bool:
+    def _balances(self, injected: Complexes, drawn: Complexes, aid: Reals) -> bool:
         """Whether Kirchhoff's law holds, as well as the engine's tolerance lets it."""
-        point = OperatingPoint(voltage, power, np.zeros(0, bool))
-        injected = Equations(self._open_loop, point).flow.current
         scatter = self._network.devices.branches.real_scatter
         mismatch = self._scatter @ drawn - (scatter @ injected.view(float)).view(complex)
         slack = max(_TOLERANCES * lib.ctx_Solution_Get_Tolerance(self._context), _LEAST_SLACK)
