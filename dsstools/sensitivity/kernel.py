@@ -7,15 +7,15 @@ Nothing here checks a bound."""
 # Numba passes an intrinsic its first argument itself, which mypy cannot see.
 # mypy: disable-error-code="call-arg, var-annotated"
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from llvmlite import ir
-from numba import types
+from numba import carray, types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from dsstools.lanes import compiled, filler, loader, shuffle, store
+from dsstools.lanes import compiled, filler, inlined, loader, shuffle, store
 
 WIDTH = 32
 TILE_ROWS = 64
@@ -27,23 +27,58 @@ _load, _fill = loader(WIDTH), filler(WIDTH)
 Compressed = tuple[np.ndarray, np.ndarray, np.ndarray]
 
 
+class Triangles(NamedTuple):
+    """L·U as (1 + lower)·diag(scale)⁻¹·(1 + upper), with `lower` by columns and `upper` by rows.
+
+    Swapping the two gives the transpose in the same form.
+    """
+
+    lower: Compressed
+    scale: np.ndarray
+    upper: Compressed
+
+
 @compiled
 def solve(
-    lower: Compressed,
-    scale: np.ndarray,
-    upper: Compressed,
+    factors: Triangles,
+    wanted: np.ndarray,
+    rhs: Compressed,
+    span: tuple[int, int],
+    targets: Compressed,
+    blocks: np.ndarray,
+    panel: np.ndarray,
+    tile: np.ndarray,
+) -> None:
+    """Write (targets·(L·U)⁻¹·rhs)ᵀ, for a span of the columns of `rhs`.
+
+    The targets' rows are shared among `blocks`: each one's first row, its length and the address of
+    its result. One call does many panels, or threads would wait on Python's lock.
+    """
+    live = np.empty(len(factors.scale), np.bool_)
+    for first in range(span[0], span[1], WIDTH):
+        count = min(WIDTH, span[1] - first)
+        _substitute(factors, wanted, rhs, first, count, live, panel)
+        for k in range(len(blocks)):
+            top, length, address = blocks[k, 0], blocks[k, 1], blocks[k, 2]
+            out = carray(_doubles_at(address + 8 * first * length), (count, length))
+            for row in range(0, length, TILE_ROWS):
+                _project(targets, top, row, panel, tile, out)
+
+
+@inlined
+def _substitute(
+    factors: Triangles,
+    wanted: np.ndarray,
     rhs: Compressed,
     first: int,
     count: int,
-    wanted: np.ndarray,
+    live: np.ndarray,
     panel: np.ndarray,
 ) -> None:
-    """panel = (1 + upper)⁻¹·diag(scale)·(1 + lower)⁻¹·rhs[:, first : first + count].
-
-    `lower` and `rhs` come by columns, and `upper` by rows. Only the `wanted` rows are made.
-    """
+    """panel = (L·U)⁻¹·rhs[:, first : first + count], in the `wanted` rows."""
     # Rows that are not live stand for zero, whatever they hold, so the panel is never cleared.
-    live = np.zeros(len(scale), np.bool_)
+    lower, scale, upper = factors
+    live[:] = False
     starts, indices, values = rhs
     for lane in range(count):
         for entry in range(starts[first + lane], starts[first + lane + 1]):
@@ -87,33 +122,42 @@ def rows_for(upper: Compressed, read: np.ndarray) -> np.ndarray:
     return np.flatnonzero(needed)[::-1].astype(np.uint32)
 
 
-@compiled
-def project(rows: Compressed, panel: np.ndarray, tile: np.ndarray, out: np.ndarray) -> None:
-    """out = (rows·panel)ᵀ, for as many of the panel's columns as `out` has rows.
+@inlined
+def _project(
+    rows: Compressed, top: int, first: int, panel: np.ndarray, tile: np.ndarray, out: np.ndarray
+) -> None:
+    """out = (rows[top:]·panel)ᵀ, in a tile of its columns from the `first` on.
 
-    The product is turned a tile at a time in the first-level cache, so that memory is written in
-    long runs. The lines that it will go to are fetched meanwhile.
+    The product is turned in the first-level cache, so that memory is written in long runs. The
+    lines that it will go to are fetched meanwhile.
     """
     starts, indices, values = rows
-    lanes, length = out.shape
-    for first in range(0, length, TILE_ROWS):
-        count = min(TILE_ROWS, length - first)
+    lanes, count = out.shape[0], min(TILE_ROWS, out.shape[1] - first)
+    for row in range(count):
+        for line in range(row * WIDTH, (row + 1) * WIDTH, _LINE):
+            _prefetch(out, line // TILE_ROWS, first + line % TILE_ROWS + _LINE - 1)
+        total = _fill(0.0)
+        for entry in range(starts[top + first + row], starts[top + first + row + 1]):
+            total += values[entry] * _load(panel, indices[entry])
+            for lane in range(0, WIDTH, _LINE):
+                _prefetch(panel, indices[min(entry + _AHEAD, len(indices) - 1)], lane)
+        store(tile, row, total)
+    turned = lanes - lanes % 4 if count == TILE_ROWS else 0
+    for lane in range(0, turned, 4):
+        for row in range(0, TILE_ROWS, 4):
+            _turn_square(tile, row, lane, out, first + row)
+    for lane in range(turned, lanes):
         for row in range(count):
-            for line in range(row * WIDTH, (row + 1) * WIDTH, _LINE):
-                _prefetch(out, line // TILE_ROWS, first + line % TILE_ROWS + _LINE - 1)
-            total = _fill(0.0)
-            for entry in range(starts[first + row], starts[first + row + 1]):
-                total += values[entry] * _load(panel, indices[entry])
-                for lane in range(0, WIDTH, _LINE):
-                    _prefetch(panel, indices[min(entry + _AHEAD, len(indices) - 1)], lane)
-            store(tile, row, total)
-        turned = lanes - lanes % 4 if count == TILE_ROWS else 0
-        for lane in range(0, turned, 4):
-            for row in range(0, TILE_ROWS, 4):
-                _turn_square(tile, row, lane, out, first + row)
-        for lane in range(turned, lanes):
-            for row in range(count):
-                out[lane, first + row] = tile[row, lane]
+            out[lane, first + row] = tile[row, lane]
+
+
+@intrinsic
+def _doubles_at(typing: Any, address: Any) -> Any:
+    """With addresses in place of a tuple of arrays, one compilation serves any number of them."""
+    kind = types.CPointer(types.float64)
+    return kind(types.intp), lambda context, builder, _, given: builder.inttoptr(
+        given[0], context.get_value_type(kind)
+    )
 
 
 def _pointer(context: Any, builder: Any, kind: Any, array: Any, at: list[Any], to: Any) -> Any:
