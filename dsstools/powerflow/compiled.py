@@ -15,6 +15,7 @@ from dsstools.model.solutions import Solutions
 from dsstools.model.stack import Stack
 from dsstools.powerflow import kernel
 from dsstools.powerflow.kernel import LAST, RADIUS, STALE, Balance, Jacobian, SparseRows
+from dsstools.powerflow.kernel_laws import BranchLaws
 
 _MOST_STEPS = 50
 
@@ -40,6 +41,7 @@ class CompiledFlow:
         sensing, ends = branches.sensing.tocoo(), pattern.place[branches.ends]
         rows, columns = ends[sensing.row], pattern.place[sensing.col, None]
         slots = pattern.slots(np.minimum(rows, network.size - 1), columns)
+        of_laws = branches.base_v, laws.edges, laws.terms, laws.exponent, laws.cutoff
         self._balance = Balance(
             base.point.voltage[pattern.node],
             (elements.incidence.T @ base.conductor_currents)[pattern.node],
@@ -48,10 +50,7 @@ class CompiledFlow:
             self._complex_rows(branches.sensing),
             ends,
             unsigned(np.where(rows == network.size, pattern.slot_count, slots)),
-            *(
-                np.ascontiguousarray(each, float)
-                for each in (branches.base_v, laws.edges, laws.terms, laws.exponent, laws.cutoff)
-            ),
+            BranchLaws(*(np.ascontiguousarray(each, float) for each in of_laws)),
         )
         self._spaces = threading.local()
         self._shared = pattern.laid_out(base.by_voltage)
@@ -132,7 +131,7 @@ class CompiledFlow:
     def _space(self) -> tuple[Reals, Reals]:
         """Room for factors and for vectors, which each thread keeps: fresh pages are slow."""
         if not hasattr(self._spaces, "arrays"):
-            vectors = 4 * len(self.pattern.node) + 2 + 2 * len(self._balance.base_v)
+            vectors = 4 * len(self.pattern.node) + 2 + 2 * len(self._balance.ends)
             rows = 4 * (self.pattern.slot_count + 1), vectors  # Each has a spare place for ground.
             self._spaces.arrays = tuple(aligned(count, WIDTH) for count in rows)
         return self._spaces.arrays

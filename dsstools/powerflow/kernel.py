@@ -36,8 +36,8 @@ from dsstools.model.block_lu import (
     set_pair,
     substitute,
 )
-from dsstools.model.laws import CUTOFF_STEEPNESS
 from dsstools.model.pattern import ROUND_OFF_PU, Pattern
+from dsstools.powerflow.kernel_laws import BranchLaws, admittance
 
 LAST, RADIUS, STALE, RISE = range(4)
 """The rows of `progress`: a scenario's last step in pu, or NaN once it has failed; the most that it
@@ -79,14 +79,10 @@ class Balance(NamedTuple):
     drawn: Complexes  # by the linear elements at V₀
     per_volt: Reals  # each node's pu
     admittance: SparseRows
-    sensing: SparseRows  # of each branch, and so on as in `Branches` and `Laws`
+    sensing: SparseRows  # of each branch, and so on as in `Branches`
     ends: Indices
     slots: Indices  # of J, for each entry of `sensing` at each end of its branch
-    base_v: Reals
-    edges: Reals
-    terms: Reals
-    exponent: Reals
-    cutoff: Reals
+    laws: BranchLaws
 
 
 @compiled
@@ -227,7 +223,7 @@ def _mismatch(
         store(f, place, _load(f, place) + _load(taps.values, k * count + group) * volts)
     for k, branch in enumerate(active):
         u, v = _seen(balance, branch, x)
-        g, b = _admittance(balance, branch, get_pair(power, k), u * u + v * v, 1.0)
+        g, b = admittance(balance.laws, branch, get_pair(power, k), u * u + v * v, 1.0)
         re, im = g * u - b * v, g * v + b * u
         for end, sign in enumerate((-1.0, 1.0)):
             p, q = get_pair(f, balance.ends[branch, end])
@@ -241,8 +237,8 @@ def _add_devices(balance: Balance, x: Reals, active: Indices, power: Reals, lu: 
     for k, branch in enumerate(active):
         u, v = _seen(balance, branch, x)
         squared = u * u + v * v
-        g, b = _admittance(balance, branch, get_pair(power, k), squared, 1.0)
-        more_g, more_b = _admittance(balance, branch, get_pair(power, k), squared, 1 + _NUDGE)
+        g, b = admittance(balance.laws, branch, get_pair(power, k), squared, 1.0)
+        more_g, more_b = admittance(balance.laws, branch, get_pair(power, k), squared, 1 + _NUDGE)
         scale = 1.0 / (_NUDGE * squared + 1e-60)
         dg, db = (more_g - g) * scale, (more_b - b) * scale
         re, im = dg * u - db * v, dg * v + db * u
@@ -267,60 +263,6 @@ def _seen(balance: Balance, branch: int, x: Reals) -> Any:
         at_origin = sensing.values[entry] * balance.origin[sensing.columns[entry]]
         re, im = re + at_origin.real, im + at_origin.imag
     return re, im
-
-
-@inlined
-def _admittance(balance: Balance, branch: int, nominal: Any, squared: Any, stretch: float) -> Any:
-    """y = conj(S)/|w|², so that i = y·w. It is taken at stretch·|w|, in the region of |w|."""
-    v = sqrt(squared) * (1 / balance.base_v[branch])
-    region = _fill(0.0)
-    for k in range(3):
-        region += if_above(v, balance.edges[branch, k], 1.0, 0.0)
-    f, g = _law(balance, branch, stretch * v, region)
-    over = 1.0 / (stretch * stretch * squared + 1e-60)
-    return nominal[0] * f * over, 0.0 - nominal[1] * g * over
-
-
-@inlined
-def _law(balance: Balance, branch: int, v: Any, region: Any) -> Any:
-    """The twin of `Laws.__call__`, for the values alone."""
-    f = g = _fill(0.0)
-    for k in range(int(-largest(0.0 - region)), int(largest(region)) + 1):
-        terms, at = balance.terms, (branch, k)
-        own_f = terms[(*at, 0, 0)] + v * (terms[(*at, 0, 1)] + v * terms[(*at, 0, 2)])
-        own_g = terms[(*at, 1, 0)] + v * (terms[(*at, 1, 1)] + v * terms[(*at, 1, 2)])
-        if terms[(*at, 0, 3)] or terms[(*at, 1, 3)]:
-            log = _log(v)
-            own_f += terms[(*at, 0, 3)] * _exp(balance.exponent[branch, 0] * log)
-            own_g += terms[(*at, 1, 3)] * _exp(balance.exponent[branch, 1] * log)
-        if k and balance.cutoff[branch] > 0:
-            fade = 1.0 / (1.0 + _exp(2 * CUTOFF_STEEPNESS * (balance.cutoff[branch] - v)))
-            own_f, own_g = own_f * fade, own_g * fade
-        f, g = if_above(region, k - 0.5, own_f, f), if_above(region, k - 0.5, own_g, g)
-    return f, g
-
-
-@inlined
-def _log(v: Any) -> Any:
-    """By the series of atanh, at the 16th root of v. It is exact from 0.001 to 1000."""
-    root = sqrt(sqrt(sqrt(sqrt(v))))
-    z = (root - 1.0) / (root + 1.0)
-    total = _fill(0.0)
-    for k in range(19, 0, -2):
-        total = total * (z * z) + 1 / k
-    return 32.0 * z * total
-
-
-@inlined
-def _exp(y: Any) -> Any:
-    """By the series at y/64, squared six times. Beyond ±40 it stays as it is there."""
-    small = if_above(y, 40.0, 40.0, if_above(y, -40.0, y, -40.0)) * (1 / 64)
-    total = _fill(1.0)
-    for k in range(11, 0, -1):
-        total = total * (small * (1 / k)) + 1.0
-    for _ in range(6):
-        total *= total
-    return total
 
 
 @inlined
