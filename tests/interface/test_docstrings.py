@@ -2,6 +2,7 @@
 
 import dataclasses
 import doctest
+import functools
 import inspect
 import re
 
@@ -76,8 +77,16 @@ def test_help_on_sensitivities_gives_the_sign_the_orientation_and_the_names():
     assert [w for w in ("Injection is positive", "Rows are", "dvm_dp") if w not in text] == []
 
 
+@pytest.fixture(scope="module")
+def load_once():
+    """Nearly every example starts from the same few feeders, which nothing can change."""
+    load, plain = dsstools.load, functools.cache(dsstools.load)
+    return lambda name, **options: load(name, **options) if options else plain(name)
+
+
 @pytest.mark.parametrize("name", WITH_EXAMPLES)
-def test_the_example_runs_as_written(name, tmp_path, monkeypatch):
+def test_the_example_runs_as_written(name, load_once, tmp_path, monkeypatch):
+    monkeypatch.setattr(dsstools, "load", load_once)
     monkeypatch.chdir(tmp_path)
     example = doctest.DocTestParser().get_doctest(PUBLIC[name].__doc__, {}, name, None, 0)
     runner, report = doctest.DocTestRunner(verbose=False, optionflags=doctest.ELLIPSIS), []
