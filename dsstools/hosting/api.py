@@ -14,7 +14,6 @@ from dsstools.hosting.addition import Addition, VoltVar, volt_var_curve
 from dsstools.hosting.criteria import ANSWER
 from dsstools.hosting.jumps import first_jumps
 from dsstools.hosting.loadings import (
-    ALL_SOLVED,
     Hours,
     OutputShape,
     choose_loadings,
@@ -191,7 +190,7 @@ def _answers(
     advice = "Ask for fewer hours, or for fewer places with --inject"
     require_memory((2 + 4 * refine) * ANSWER.itemsize * count * criteria * places, advice)
     answers, done = np.zeros(shape, ANSWER), 0.0
-    jump_kw = np.full(shape, np.inf) if refine and not everywhere and count > ALL_SOLVED else None
+    jump_kw = np.full(shape if refine else 0, np.inf)
     searches = refine * criteria * (count if everywhere else min(count, 8))
     effort = searches + count / _SCREENS_PER_SEARCH
 
@@ -204,7 +203,7 @@ def _answers(
     for k in range(count if places else 0):
         tangents = tangents_at(study, k)
         answers[k] = screen(study, k, tangents)
-        if jump_kw is not None:
+        if refine:
             jump_kw[k] = first_jumps(study, k, tangents)
         advance(places / _SCREENS_PER_SEARCH)
     screen_kw = answers["kw"].min(axis=(0, 1))

@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dsstools.hosting.flow import AdditionFlow
+from dsstools.hosting.loadings import ALL_SOLVED
 from dsstools.hosting.screen import kw_per_pu
 from dsstools.hosting.search import first_crossings, last_steps
 from dsstools.hosting.study import HostingStudy
@@ -23,7 +24,7 @@ _FEW = 3
 def refine(
     study: HostingStudy,
     answers: NDArray,
-    jump_kw: Reals | None,
+    jump_kw: Reals,
     *,
     everywhere: bool,
     advance: Callable[[int], None],
@@ -31,9 +32,9 @@ def refine(
     """Refine loadings × criteria × places in place. `advance` is told of each few searches.
 
     Unless it is asked to go `everywhere`, it finds only the least over the loadings, and leaves
-    infinity at the others. With no `jump_kw`, from `first_jumps`, it tries them all. Otherwise it
-    tries the loading that the screen puts least; then its `_rivals`; then, while any improves on
-    the least so far, those most like it; and last those at which a jump may come sooner.
+    infinity at the others. Of a few loadings it tries all. Of many, it tries the one that the
+    screen puts least; then its `_rivals`; then, while any improves on the least so far, those most
+    like it; and last those at which `jump_kw`, from `first_jumps`, may come sooner.
     """
     kw, loadings = answers["kw"], study.loadings
     stride_kw = _STRIDE_PU * kw_per_pu(study, study.equations(0))
@@ -51,12 +52,12 @@ def refine(
         wanted = wanted & untried & (everywhere | (least > 0))
         for k in np.flatnonzero(wanted.any(axis=(1, 2))).tolist():
             ceiling_kw = np.minimum(np.where(everywhere, np.inf, least), study.max_kw)
-            _search(study, k, answers[k], wanted[k], stride_kw, ceiling_kw, advance)
+            _search(study, k, answers[k], wanted[k], stride_kw, ceiling_kw, jump_kw[k], advance)
             np.minimum(least, kw[k], out=least, where=wanted[k])
         untried[wanted], known[wanted] = False, True
         return least < (1 - 2e-4) * before
 
-    if jump_kw is None:
+    if everywhere or len(loadings) <= ALL_SOLVED:
         search(untried)
     else:
         screened = answers.copy()
@@ -109,6 +110,7 @@ def _search(
     wanted: Flags,
     stride_kw: Reals,
     ceiling_kw: Reals,
+    jump_kw: Reals,
     advance: Callable[[int], None],
 ) -> None:
     """Refine the wanted criteria × places at one loading."""
@@ -130,5 +132,5 @@ def _search(
                 answers[k, places] = last_steps(*task, study.step_kw, ceiling_kw[k, places])
             else:
                 sizes = answers["kw"][k, places], stride_kw[places], ceiling_kw[k, places]
-                answers[k, places] = first_crossings(*task, *sizes)
+                answers[k, places] = first_crossings(*task, *sizes, jump_kw[k, places])
             advance(len(places))

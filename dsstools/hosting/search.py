@@ -12,6 +12,7 @@ from dsstools.model.algebra import Complexes, Flags, Indices, Reals
 _ACCURACY = 5e-4
 _MOST_SOLVES = 60
 _MOST_GROWTH = 2
+_PAST_JUMP = np.array([1.02, 1.12])  # The tangents put a jump a little too soon, or too late.
 
 
 def first_crossings(
@@ -22,19 +23,23 @@ def first_crossings(
     guess_kw: Reals,
     stride_kw: Reals,
     ceiling_kw: Reals,
+    jump_kw: Reals,
 ) -> NDArray:
     """Each place's `ANSWER`, or infinity if it is above the ceiling, or NaN if it is not found.
 
     The search comes from below, in strides. It draws a line for every row through the last solution
     that held and the newest, and goes to where the first of those meets its limit. So it does not
-    step over a limit that is broken and then mended, unless a jump hides that from both ends.
+    step over a limit that is broken and then mended. A jump can hide that from both ends, so it
+    also stops just past the first one that matters, at `jump_kw`.
     """
     count, is_flow = len(places), criterion.name in ("thermal", "reverse")
     found = np.zeros(count, ANSWER)
     found["kw"] = np.nan
+    first_kw = np.minimum(guess_kw, np.minimum(stride_kw, ceiling_kw))
+    jump_kw = np.maximum(jump_kw, 1e-3 * first_kw)  # From much less, it would never arrive.
     s = _Bracket(
         live=np.arange(count),
-        kw=np.minimum(guess_kw, np.minimum(stride_kw, ceiling_kw)),
+        kw=np.minimum(first_kw, _PAST_JUMP[0] * jump_kw),
         inside=np.zeros(count),
         at_inside=np.tile(bounds.value, (count, 1)),
         outside=np.full(count, np.inf),
@@ -65,6 +70,7 @@ def first_crossings(
         found["edge"][s.live[done]] = np.where(met, edge, s.edge)[done]
         most = np.minimum(s.inside + stride_kw[s.live], ceiling_kw[s.live])
         most = np.minimum(most, np.where(s.inside > 0, _MOST_GROWTH * s.inside, np.inf))
+        most = np.minimum(most, _next_stop(s.inside, jump_kw[s.live]))
         # At a jump the lines mislead, and only halving the bracket is sure.
         slow = (solves > 2) & (s.outside - s.inside > width / 2)
         usable = (guess > s.inside) & ((guess < s.outside) | np.isinf(s.outside)) & ~slow
@@ -75,6 +81,11 @@ def first_crossings(
         s.ratio[held], s.voltage[held] = solved.ratio[held], solved.voltage[held]
         s = _Bracket(**{name: each[~done] for name, each in vars(s).items()})
     return found
+
+
+def _next_stop(kw: Reals, jump_kw: Reals) -> Reals:
+    stops = _PAST_JUMP[:, None] * jump_kw
+    return np.where(kw < stops, stops, np.inf).min(axis=0)
 
 
 def last_steps(

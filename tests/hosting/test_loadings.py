@@ -9,6 +9,7 @@ import pytest
 
 import dsstools
 from dsstools.hosting.loadings import choose_loadings
+from tests.circuits import feeder_of
 from tests.references.bisection import Bisection
 
 DAY = "BatchEdit Load..* daily=default"
@@ -145,3 +146,21 @@ def test_a_saved_utility_study_opens_whole():
     assert result.by_hour.at[0.3, "634"] == result.table.capacity_kw["634"]
     assert result.coordinates.loc["675"].tolist() == [900, 200]
     assert "OpenDSS confirms 2 of 2" in result.terms and "may be missed" not in result.terms
+
+
+@pytest.mark.parametrize("amps", [46.6, 47.5, 48.6])
+def test_refining_does_not_step_over_a_rating_that_a_jump_breaks_for_a_while(amps):
+    feeder = feeder_of(f"""
+        New Circuit.c basekv=12.47 pu=0.97 bus1=source
+        New Line.trunk bus1=source bus2=fork r1=1 x1=1 r0=1 x0=1 normamps=900
+        New Line.far bus1=fork bus2=far r1=0.1 x1=0.1 r0=0.1 x0=0.1 normamps={amps}
+        New Load.far bus1=far kv=12.47 kw=1000 pf=1 model=4
+        Set VoltageBases=[12.47]
+        CalcVoltageBases
+    """)
+    options = {"add": "load", "inject": "fork", "vmin": 0.88, "sample": 0}
+    found = dsstools.hosting_capacity(feeder, refine=True, **options).table.loc["fork"]
+    kw = found.capacity_kw * np.array([0.98, 1.03, 4])
+    runs = dsstools.scenarios(feeder, p={"fork": -kw}, of="im", observe="line.far")
+    assert found.element == "line.far"
+    assert (runs.im.max(axis=1) > amps).tolist() == [False, True, False]
