@@ -68,7 +68,11 @@ class AdditionFlow:
         taps, part = self._taps, np.where(part < 1.2, 1, part.clip(0, 2))[:, None]
         moved = self.ratio + part * (ratio - self.ratio)
         moved = moved.clip(taps.lowest[taps.regulated], taps.highest[taps.regulated])
-        start = self.voltage + part * (voltage - self.voltage)
+        start = voltage
+        if (part != 1).any():
+            start = voltage - self.voltage
+            start *= part
+            start += self.voltage
         return np.where(ratio == self.ratio, ratio, moved), start
 
     def is_far(self, places: Indices, solved: Solutions) -> Flags:

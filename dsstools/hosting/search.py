@@ -78,8 +78,10 @@ def first_crossings(
         if done.all():
             break
         s.kw[again] = s.outside[again]
-        s.ratio[held], s.voltage[held] = solved.ratio[held], solved.voltage[held]
-        s = _Bracket(**{name: each[~done] for name, each in vars(s).items()})
+        kept = held & ~done
+        s.ratio[kept], s.voltage[kept] = solved.ratio[kept], solved.voltage[kept]
+        if done.any():
+            s = _Bracket(**{name: each[~done] for name, each in vars(s).items()})
     return found
 
 

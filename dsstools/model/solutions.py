@@ -106,10 +106,13 @@ class Solutions(Equations):
         """What they add to the real form of Y."""
         return self._change(self.network.elements.conductors.node, self.network.size)
 
-    def take(self, kept: Indices | Flags) -> "Solutions":
+    def take(self, kept: Indices | Flags | slice) -> "Solutions":
         """A copy of some of the scenarios."""
-        kept = np.arange(len(self))[kept]
-        *point, ratio, is_turned = (each.T.take(kept, axis=1).T for each in self._arrays)
+        if isinstance(kept, slice):  # This is several times as quick.
+            *point, ratio, is_turned = (each[kept].copy("F") for each in self._arrays)
+        else:
+            kept = np.arange(len(self))[kept]
+            *point, ratio, is_turned = (each.T.take(kept, axis=1).T for each in self._arrays)
         return replace(self, point=OperatingPoint(*point), ratio=ratio, is_turned=is_turned)
 
     def put(self, rows: Indices | slice, other: "Solutions") -> None:

@@ -93,7 +93,7 @@ class ScenarioSolver:
             if rows.stop - rows.start == len(whole):
                 self._solve(whole)
             else:
-                self._solve(block := whole.take(np.arange(rows.start, rows.stop)))
+                self._solve(block := whole.take(rows))
                 whole.put(rows, block)
 
         self.share_out(len(power), work)
