@@ -3,12 +3,14 @@
 python -m benchmarks.hosting [speed] [accuracy] [hours] [growth]
 """
 
+import os
 import sys
 import tracemalloc
 import warnings
 from collections.abc import Callable
 from functools import partial
 from typing import Any
+from unittest.mock import patch
 
 import numpy as np
 
@@ -32,8 +34,9 @@ def some_buses(feeder: dsstools.Feeder, count: int) -> list[str]:
     return list(np.random.default_rng(0).choice(feeder.nodes.bus.unique(), count, replace=False))
 
 
+@patch.dict(os.environ, NUMBA_NUM_THREADS="1")
 def speed() -> None:
-    """All of ckt5's buses at one loading. Bisection is timed on 40 of them, and scaled."""
+    """All of ckt5's buses at one loading, on one thread. Bisection is timed on 40, and scaled."""
     feeder, engine, rows = dsstools.load("ckt5"), Bisection("ckt5"), []
     study = partial(dsstools.hosting_capacity, feeder, sample=0)
     study(refine=True, inject=some_buses(feeder, 600))  # which loads the kernels
