@@ -138,10 +138,10 @@ def threads() -> None:
     rows = []
     for name, count in (("ieee123", 50_000), ("ckt5", 4000), ("ieee8500", 2000)):
         feeder = dsstools.load(name)
-        job, seconds = partial(dsstools.scenarios, feeder, **varied(feeder, count)), []
-        for number in ("1", "2"):
-            os.environ["NUMBA_NUM_THREADS"] = number
-            seconds.append(best_time(job, 3))
+        job, seconds = partial(dsstools.scenarios, feeder, **varied(feeder, count)), [np.inf] * 2
+        for k in (0, 1) * 7:  # In turns, so that both meet the same state of the machine.
+            os.environ["NUMBA_NUM_THREADS"] = str(k + 1)
+            seconds[k] = min(seconds[k], best_time(job, 1))
         rows.append([name, count, *seconds, seconds[0] / seconds[1]])
     os.environ["NUMBA_NUM_THREADS"] = "1"
     header = ["Feeder", "Scenarios", "One thread (s)", "Two (s)", "Gain (target ≥ 1.6)"]
