@@ -123,6 +123,18 @@ def if_above(typing: Any, a: Any, b: Any, then: Any, otherwise: Any) -> Any:
 
 
 @intrinsic
+def count_above(typing: Any, lanes: Any, b: Any) -> Any:
+    """How many lanes are above a number."""
+
+    def emit(context: Any, builder: Any, signature: Any, given: Any) -> Any:
+        above = builder.fcmp_ordered(">", *_widened(builder, _signature(lanes, b), given))
+        bits = builder.bitcast(above, ir.IntType(lanes.width))
+        return builder.ctpop(builder.zext(bits, context.get_value_type(types.intp)))
+
+    return types.intp(lanes, types.float64), emit
+
+
+@intrinsic
 def sqrt(typing: Any, lanes: Any) -> Any:
     """Each lane's square root."""
     return lanes(lanes), _llvm_call("sqrt", _llvm(lanes))

@@ -85,6 +85,13 @@ def first_crossings(
     return found
 
 
+def _moved(change: NDArray, least: Reals) -> tuple[Indices, ...]:
+    """The scenarios and rows with a larger change. Its square is quicker to find than its size."""
+    parts = np.square(change.view(float), out=change.view(float))
+    squares = parts[:, ::2] + parts[:, 1::2] if np.iscomplexobj(change) else parts
+    return np.divmod(np.flatnonzero(squares > least * np.abs(least)), len(least))
+
+
 def _next_stop(kw: Reals, jump_kw: Reals) -> Reals:
     stops = _PAST_JUMP[:, None] * jump_kw
     return np.where(kw < stops, stops, np.inf).min(axis=0)
@@ -137,7 +144,7 @@ class _Bracket:
         `tangent_kw` is the screen's answer, which the first solve can be combined with.
         """
         kw, run, rates = self.kw, self.kw - self.inside, np.zeros(value.shape)
-        near = np.nonzero(np.abs(value - bounds.value) > bounds.headroom / (2 * _MOST_GROWTH))
+        near = _moved(value - bounds.value, bounds.headroom / (2 * _MOST_GROWTH))
         some, now, before = bounds.take(near[1]), value[near], self.at_inside[near]
         held = converged & (np.bincount(near[0], ~some.inside(now), len(kw)) == 0)
         rates[near] = some.rates_from(np.where(held[near[0]], now, before), now - before)
