@@ -82,6 +82,13 @@ def entries_of(matrix: sparse.sparray, rows: Indices) -> tuple[Indices, Indices]
     return among, np.arange(len(among)) + (starts + counts - counts.cumsum())[among]
 
 
+def with_data(matrix: sparse.sparray, data: NDArray) -> sparse.sparray:
+    """Other entries on the same pattern, which is shared. Building it anew would take longer."""
+    other = copy(matrix)
+    other.data = data
+    return other
+
+
 def with_entries(
     matrix: sparse.csr_array, data: NDArray, row: Indices, column: Indices
 ) -> sparse.csr_array:
@@ -90,8 +97,8 @@ def with_entries(
     found = matrix.indices[entry] == column[among]
     if not np.array_equal(among[found], np.arange(len(row))):
         return matrix + from_entries(data, row, column, matrix.shape)
-    summed = copy(matrix)
-    summed.data, summed.indices = matrix.data.copy(), matrix.indices.copy()  # SciPy sorts in place.
+    summed = with_data(matrix, matrix.data.copy())
+    summed.indices = matrix.indices.copy()  # SciPy sorts in place.
     np.add.at(summed.data, entry[found], data)
     return summed
 

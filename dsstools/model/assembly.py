@@ -3,13 +3,12 @@
 On a small feeder, SciPy takes longer to set up each sum or product than to do it.
 """
 
-from copy import copy
 from weakref import WeakKeyDictionary
 
 import numpy as np
 from scipy import sparse
 
-from dsstools.model.algebra import Complexes, blocks, entries_of
+from dsstools.model.algebra import Complexes, blocks, entries_of, with_data
 from dsstools.model.devices import Branches
 from dsstools.model.network import Network
 
@@ -52,14 +51,15 @@ _known: WeakKeyDictionary[Branches, _Assembly | None] = WeakKeyDictionary()
 
 
 def assembled(network: Network, a: Complexes, b: Complexes) -> sparse.csc_array | None:
-    """∂F/∂V, where each branch has di = a·dw + b·conj(dw). None the first time, as one may do."""
+    """∂F/∂V, where each branch has di = a·dw + b·conj(dw).
+
+    It is None at a network's first point, since the layout pays only if others follow.
+    """
     admittance, branches = network.elements.admittance, network.devices.branches
     if branches not in _known:
         _known[branches] = None
         return None
     if (assembly := _known[branches]) is None or not assembly.fits(admittance):
         assembly = _known[branches] = _Assembly(admittance, branches)
-    jacobian = copy(assembly.jacobian)
     parts = np.concatenate([admittance.data.view(float), blocks(a, b).ravel()])
-    jacobian.data = assembly.sums @ parts
-    return jacobian
+    return with_data(assembly.jacobian, assembly.sums @ parts)

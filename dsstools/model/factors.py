@@ -2,7 +2,6 @@
 
 from collections import deque
 from collections.abc import Sequence
-from copy import copy
 from dataclasses import dataclass
 from functools import cached_property, lru_cache, partial
 from typing import TYPE_CHECKING
@@ -12,7 +11,7 @@ from scipy.sparse import csc_array, diags_array
 from scipy.sparse.linalg import SuperLU, splu
 
 from dsstools.errors import NoSolutionError, listing
-from dsstools.model.algebra import Solver
+from dsstools.model.algebra import Solver, with_data
 from dsstools.payback import Payback
 
 if TYPE_CHECKING:
@@ -148,8 +147,7 @@ def _round_off(jacobian: csc_array, solve: Solver, transposed: Solver) -> tuple[
     with np.errstate(all="ignore"):
         weakest = solve(_probe(jacobian.shape[0]))
         x = weakest / np.abs(weakest).max()
-        sizes = copy(jacobian)  # On a small feeder, building a matrix costs more than using it.
-        sizes.data = np.abs(jacobian.data)
+        sizes = with_data(jacobian, np.abs(jacobian.data))
         terms = np.abs(transposed(x)) @ (sizes @ np.abs(x))
         return float(_EPSILON * terms / np.square(x).sum()), weakest
 

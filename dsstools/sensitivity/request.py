@@ -2,7 +2,6 @@
 
 import inspect
 from collections.abc import Callable, Iterable
-from copy import copy
 from functools import cache, wraps
 from typing import Any, ParamSpec, TypedDict, TypeVar
 
@@ -14,7 +13,7 @@ from dsstools.feeder.feeder import Feeder, require_feeder
 from dsstools.feeder.names import as_list, listed
 from dsstools.interface.choices import Controls, Method, SmoothRegulators, Units
 from dsstools.interface.spellings import spellings
-from dsstools.model.algebra import Flags, Reals, padded
+from dsstools.model.algebra import Flags, Reals, padded, with_data
 from dsstools.model.equations import Equations
 from dsstools.model.ideal import with_ideal_regulators
 from dsstools.model.network import freeze
@@ -174,9 +173,7 @@ def _unit(equations: Equations, quantity: Quantity, sites: Sites, units: str) ->
 
 def _scaled(matrix: sparse.sparray, scale: Reals) -> sparse.sparray:
     """The matrix with its rows (if CSR) or its columns (if CSC) scaled."""
-    scaled = copy(matrix)  # On a small feeder, building a matrix costs more than using it.
-    scaled.data = matrix.data * np.repeat(scale, np.diff(matrix.indptr))
-    return scaled
+    return with_data(matrix, matrix.data * np.repeat(scale, np.diff(matrix.indptr)))
 
 
 def _flags(flags: Flags | None, sites: Sites) -> Flags:

@@ -14,7 +14,7 @@ from dsstools.opendss.process.pool import acquire
 from dsstools.opendss.reading.history import address_of, read_history
 from dsstools.script import DEFAULT_LIMITS, Limits, Script
 from dsstools.script.policy import LIBRARY_PROPERTIES
-from dsstools.script.syntax import Parameter
+from dsstools.script.syntax import as_word
 
 _VOLT_WATT_VARIABLE = {"pvsystem": 8, "storage": 17}
 _POWER_FLOW_MODES = ("snap", "daily", "yearly", "dutycycle", "peakday", "time")
@@ -34,9 +34,7 @@ def copy_live(dss: Any, *, limits: Limits = DEFAULT_LIMITS) -> Script:
     try:
         replica = _replica(context)
     finally:
-        lib.ctx_Text_Set_Command(
-            context, f"var {Parameter('', result)}".encode() if result else b""
-        )
+        lib.ctx_Text_Set_Command(context, f"var {as_word(result)}".encode() if result else b"")
         error[0] = pending
     return Script(
         name=f"the live circuit {replica.name}",

@@ -24,7 +24,7 @@ from dsstools.opendss.live.records import (
     open_conductors,
 )
 from dsstools.opendss.reading.history import History, address_of, read_history, write_history
-from dsstools.script.syntax import Parameter, join
+from dsstools.script.syntax import Parameter, as_word, join
 
 # In an order in which none undoes another: setting the mode or the year resets the clock.
 _BEFORE_ELEMENTS = """
@@ -205,7 +205,7 @@ def _define(dss: Any, verb: str, record: Record) -> None:
 
 def _set(dss: Any, verb: str, record: Record, names: list[str]) -> None:
     """An error here is no failure yet: what counts is how the object reads in the end."""
-    words = [verb, str(Parameter("", f"{record.kind}.{record.name}"))]
+    words = [verb, as_word(f"{record.kind}.{record.name}")]
     words += [_assignment(name, record.values.get(name, "")) for name in names]
     with contextlib.suppress(engine_error()):
         dss.Text.Command(" ".join(words))
@@ -216,7 +216,7 @@ def _assignment(name: str, value: str) -> str:
     value = value.strip()
     if value.startswith(("[", "(")):
         value = value[1:-1].strip(", ")
-    return f"{name}={Parameter('', value)}" if value and value != ABSENT else ""
+    return f"{name}={as_word(value)}" if value and value != ABSENT else ""
 
 
 def _by_sequence(record: Record) -> bool:

@@ -8,7 +8,7 @@ from dsstools.errors import WarningLog
 from dsstools.io.encoding import lines_of, lower_accents
 from dsstools.io.numbers import decimal_marks, plainly
 from dsstools.script.data import cells as c
-from dsstools.script.syntax import Parameter
+from dsstools.script.syntax import as_word
 
 LEFT_OUT = "no-coordinates", "left out bus coordinates: {}"
 REPAIRED = "data-repaired", "repaired data files, which OpenDSS would misread or refuse: {}"
@@ -47,7 +47,7 @@ def clean_coordinates(name: str, text: str, log: WarningLog) -> str:
             x, y = (c.value(cell, marks) for cell in cells[1:3])
             if math.isnan(x + y) or not cells[0]:
                 raise ValueError
-            clean.append(f"{Parameter('', cells[0])} {x!r} {y!r}")
+            clean.append(f"{as_word(cells[0])} {x!r} {y!r}")
         except ValueError:
             if clean or (len(cells) > 2 and not all(map(c.is_word, cells[1:3]))):  # Not a title.
                 log.add(*LEFT_OUT, f"{name}, row {number}")
