@@ -78,7 +78,7 @@ def write_report(
 
     Returns:
         The page's facts: `feeder`, `findings` (sentences), `most_sensitive` (labels), `passed`
-        (whether the validation did, or None if there is none) and `warnings`.
+        (whether the validation did, or None if there is none), its `verdict` and `warnings`.
 
     Example:
         >>> import dsstools
@@ -145,6 +145,7 @@ def write_report(
         "findings": [f"{each.headline} {each.detail}" for each in conclusions],
         "most_sensitive": [ranking.table.index[0] for ranking in rankings],
         "passed": None if validation is None else validation.passed,
+        "verdict": "not done" if validation is None else validation.verdict,
         "warnings": all_warnings,
     }
 

@@ -49,6 +49,14 @@ class Validation(TableResult):
         """Whether every matrix is within the limit."""
         return bool(self.table["passed"].all())
 
+    @property
+    def verdict(self) -> str:
+        """`"passed"`, `"failed"`, or `"not proved"` if OpenDSS could not measure enough slopes."""
+        if self.passed:
+            return "passed"
+        not_passed = (~self.table["passed"]).sum()
+        return "failed" if not_passed > len(self.manifest.get("unmeasured", ())) else "not proved"
+
     @checked
     def save(self, path: Folder) -> None:
         """Save the table as `validation.csv` in a folder, in place of an earlier one.

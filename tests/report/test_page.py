@@ -78,6 +78,18 @@ def test_a_failed_validation_heads_the_page_and_sets_the_status(cli, tmp_path, m
 
 
 @pytest.mark.usefixtures("undrawn")
+@pytest.mark.filterwarnings("ignore::dsstools.errors.FeederWarning")
+def test_what_opendss_cannot_measure_is_not_called_a_failure(cli, tmp_path):
+    master = Path(__file__).parents[1] / "cases" / "engine" / "wye-behind-delta.dss"
+    run = cli("report", master, "--sample", 1, "--out", tmp_path / "a.html")
+    assert (run.status, run.out.splitlines()[-2]) == (1, "Validation: NOT PROVED")
+    text = Page(tmp_path / "a.html").text
+    assert "NOT PROVED" in text
+    assert "FAILED" not in text
+    assert "Validation failed" not in text
+
+
+@pytest.mark.usefixtures("undrawn")
 @pytest.mark.filterwarnings("always::dsstools.errors.FeederWarning")
 def test_the_page_opens_with_findings_and_has_every_warning_of_the_terminal(cli, tmp_path):
     run = cli("report", "ieee13", "--sample", 1, "--vmin", 0.98, "--out", tmp_path / "a.html")

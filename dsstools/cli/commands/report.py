@@ -41,7 +41,7 @@ def report(
 ) -> None:
     """Write a report on a feeder, as one HTML file.
 
-    The report includes a check against OpenDSS. The exit status is 1 if that check fails.
+    The report includes a check against OpenDSS. The exit status is 1 if that check does not pass.
 
     Example: dsstools report ieee123 --out ieee123.html
     """
@@ -64,7 +64,7 @@ def report(
     if json:
         print_json({"out": out, **facts})
     else:
-        verdict = {True: "passed", False: "FAILED", None: "not done"}[facts["passed"]]
+        verdict = facts["verdict"].upper() if facts["passed"] is False else facts["verdict"]
         for finding in facts["findings"]:
             print(paragraph(f"- {finding}", "  "))
         print(f"Most sensitive: {', '.join(facts['most_sensitive'])}")

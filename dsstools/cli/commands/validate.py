@@ -107,9 +107,9 @@ def _verdict(result: "dsstools.Validation", limit: float) -> str:
     within = f"MAPE is within {limit:g} %, with its worst error within {10 * limit:g} %."
     if result.passed:
         return f"Passed: every {within}"
-    failed = result.table[~result.table["passed"]]
-    if len(failed) > len(result.manifest["unmeasured"]):
+    if result.verdict == "failed":
         return f"FAILED: not every {within}"
+    failed = result.table[~result.table["passed"]]
     measured = "too little" if failed["columns"].any() else "nothing"
     return (
         f"NOT PROVED: OpenDSS could measure {measured} in {len(failed)} of {len(result.table)} "
