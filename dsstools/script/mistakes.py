@@ -21,12 +21,14 @@ _COMMA = (
     "a comma ends a value, and the digits after it go to the next property ({}): use a point",
 )
 _MATRIX = "matrix-size", "a matrix does not fit its number of phases: {}"
-CODES = {code for code, _ in (_UNIT, _COMMA, _MATRIX)}
+_TWICE = "bus-twice", "a bus is given twice, and OpenDSS keeps only the last ({})"
+CODES = {code for code, _ in (_UNIT, _COMMA, _MATRIX, _TWICE)}
 
 _ODD_UNIT = re.compile(
     rf"""units *= *["']?+(?!(?:{"|".join(f"{_UNITS} {_SPELT_OUT}".split())})\b)[a-z]+"""
 )
 _SPLIT_NUMBER = re.compile(r"= *-?\d+,\d+(?![^ \t\n])")
+_SAME_BUS = re.compile(r"(bus[12]) *=(?=.*[ \t,]\1 *=)")
 _ORDINALS = "first second third fourth fifth sixth".split()  # noqa: SIM905
 _WITH_MATRICES = re.compile(r'new (?:object=)?"?((linecode|line|reactor|capacitor)\.[^\s",]+)')
 
@@ -35,12 +37,12 @@ def note_mistakes(commands: Sequence[Command], log: WarningLog) -> None:
     """Warn of each mistake. The whole text is searched at once, as it seldom has any."""
     lines = [text.partition("!")[0].partition("//")[0].lower() for text, _, _ in commands]
     whole = "\n".join(lines)
-    for pattern, warning in ((_ODD_UNIT, _UNIT), (_SPLIT_NUMBER, _COMMA)):
+    for pattern, warning in ((_ODD_UNIT, _UNIT), (_SPLIT_NUMBER, _COMMA), (_SAME_BUS, _TWICE)):
         if pattern.search(whole):
             for line, (_, source, number) in zip(lines, commands, strict=True):
                 if found := pattern.search(line):
                     name = re.split(r"[\s,]", line[: found.start()].rstrip())[-1][-20:]
-                    typed = found[0] if pattern is _ODD_UNIT else name + found[0]
+                    typed = name + found[0] if pattern is _SPLIT_NUMBER else found[0]
                     log.add(*warning, f"{typed[:40]} in {source}, line {number}")
     if "matrix" in whole:
         for definition in re.split(r"\n(?!~)", whole):

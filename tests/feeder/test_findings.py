@@ -38,6 +38,7 @@ SPUR = "New Line.spur bus1=end bus2=far "
     ("lines", "code", "words"),
     [
         (SPUR + "linecode=cable length=0.02 units=Meters", "unknown-unit", "units=meters in M.dss"),
+        ("New Line.x bus1=end bus1=far", "bus-twice", "bus1= in M.dss, line"),
         ("New Load.x bus1=end kV=0.4 kW=2,1", "decimal-comma", "kw=2,1 in M.dss, line"),
         ("New Linecode.c rmatrix=[1 0 0 | 1 0 | 1]", "matrix-size", "too few values in rmatrix"),
         ("New Linecode.c rmatrix=[1|0 1|0 0 1]\n~ nphases=2", "matrix-size", "after its matrices"),
