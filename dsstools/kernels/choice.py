@@ -16,12 +16,12 @@ SHORT_LOOP = 100
 """The calls to assume of what is usually, but not always, one step of a loop."""
 
 # Loading compiled code takes longer than this, but only once, and such jobs are often repeated.
-_LEAST_SAVING_SECONDS = 0.1
-_POWER_FLOW_REPEATS = 4  # The layout is kept, so a few rows of `scenarios` are cheap to repeat.
+_LEAST_SAVING_SECONDS = 0.05
+_POWER_FLOW_REPEATS = 2  # The layout is kept, so a few rows of `scenarios` are cheap to repeat.
 
 # Rough costs without compiled code, which only have to be right within a factor of two or three.
 _POWER_FLOW_SECONDS, _POWER_FLOW_SECONDS_PER_NODE = 3e-3, 4e-6
-_SOLVE_SECONDS_PER_ENTRY = 2e-9  # for each entry of the factors and each right-hand side
+_SOLVE_SECONDS_PER_ENTRY = 5e-9  # for each entry of the factors and each right-hand side
 
 # What a kernel costs, to be set against those.
 _LAYOUT_POWER_FLOWS = 6  # Laying out a network takes as long as these.
