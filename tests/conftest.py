@@ -4,6 +4,7 @@ import faulthandler
 import gc
 import os
 import sys
+import tempfile
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -27,6 +28,13 @@ settings.load_profile("seeded")
 
 PUBLISHED = Path(os.environ.get("DSSTOOLS_FEEDERS") or "no folder").absolute()
 _FEEDER_OF = session._feeder_of
+
+if "WINELOADER" in os.environ and sys.platform == "win32":
+    # Wine 8 writes outside its buffer when it expands "C:" from another drive, as the engine's
+    # `Redirect` makes it do. So the tests' files stay on the drive of the working directory.
+    _scratch = Path("/tmp/dsstools-wine").absolute()
+    _scratch.mkdir(exist_ok=True)
+    tempfile.tempdir = os.environ["TEMP"] = os.environ["TMP"] = str(_scratch)
 
 
 def pytest_addoption(parser):
