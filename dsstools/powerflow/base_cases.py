@@ -22,6 +22,7 @@ from dsstools.powerflow.conditions import (
     changes_of,
     conditions_manifest,
     describe,
+    script_time,
 )
 from dsstools.powerflow.solver import ScenarioSolver
 from dsstools.util.choices import Capacitors, Regulators
@@ -187,13 +188,13 @@ def base_case_blocks(
     require_one_of("regulators", regulators, Regulators)
     require_one_of("capacitors", capacitors, Capacitors)
     conditions = Conditions() if conditions is None else conditions
-    changes, words = changes_of(conditions, feeder, regulators), describe(conditions)
+    changes, words = changes_of(conditions, feeder, regulators), describe(conditions, feeder)
     manifest = conditions_manifest(conditions, changes) | _controls(changes.network)
     if not changes.columns and changes.timetable is None:
         return BaseCaseBlocks(changes, pd.Index([0.0]), words, manifest, (), None, 1)
     solver = changes.solver(regulators, capacitors, tolerance)
     words = f"{len(changes):,} operating condition{'s' * (len(changes) > 1)}: {words}"
-    warnings = tuple(changes.warnings(regulators, capacitors))
+    warnings = (*changes.warnings(regulators, capacitors), *_scaled_hour(changes))
     size = block_size(changes.network)
     return BaseCaseBlocks(changes, _labels(changes), words, manifest, warnings, solver, size)
 
@@ -222,6 +223,18 @@ def solve_blocks(
             else:
                 solved = solver.solve(**vars(part.settings()))
             yield rows, solved
+
+
+def _scaled_hour(changes: Changes) -> list[WarningText]:
+    """A planner takes `load_scale=1` for the peak, but a script may stop at midnight."""
+    time = script_time(changes.feeder)
+    if not time or changes.timetable or "load_scale" not in changes.columns:
+        return []
+    words = (
+        f"load_scale multiplies the loads at {time}, where the script stops, so a scale of 1 may "
+        "not be the peak. To follow the load shapes, give hours"
+    )
+    return [WarningText("scaled-hour", words)]
 
 
 def _controls(network: Network) -> dict[str, list[str]]:

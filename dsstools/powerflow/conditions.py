@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 from copy import copy
 from dataclasses import replace
 from pathlib import Path
-from typing import Any, Literal, TypeAlias
+from typing import Any, Literal, TypeAlias, get_args
 
 import numpy as np
 import pandas as pd
@@ -269,7 +269,7 @@ def conditions_manifest(conditions: Conditions, changes: Changes) -> dict[str, A
     """The entries of a result's manifest, which replace those of `feeder.provenance()`."""
     files = [table for table in conditions._tables.values() if isinstance(table, Path)]
     studied = {
-        "description": describe(conditions),
+        "description": describe(conditions, changes.feeder),
         "count": len(changes),
         "changes": list(conditions.changes),
         "mode": changes.timetable and changes.timetable.mode,
@@ -279,7 +279,7 @@ def conditions_manifest(conditions: Conditions, changes: Changes) -> dict[str, A
     return {"conditions": studied, **made_from(*scripts, *files)}
 
 
-def describe(conditions: Conditions) -> str:
+def describe(conditions: Conditions, feeder: Feeder | None = None) -> str:
     """A few words for each option that was given, such as `hours 1 to 24; load_kw of 671`."""
     hours, words = conditions.hours, []
     if hours is not None:
@@ -292,7 +292,16 @@ def describe(conditions: Conditions) -> str:
             words.append(f"{option} {_numbers(table.values[:, 0])}")
         else:
             words.append(f"{option} of {listing(table.names, 2)}")
-    return "; ".join(words) or "the feeder's own operating point"
+    text = "; ".join(words) or "the feeder's own operating point"
+    if hours is None and feeder and (time := script_time(feeder)):
+        return f"{text}, at {time}"
+    return text
+
+
+def script_time(feeder: Feeder) -> str:
+    """Such as `hour 24 of the daily shapes`. It is empty if the feeder is a snapshot."""
+    mode, hour = feeder.conditions["mode"].removesuffix("cycle"), feeder.conditions["hour"]
+    return f"hour {hour:g} of the {mode} shapes" if mode in get_args(Mode) else ""
 
 
 def _numbers(values: Reals) -> str:

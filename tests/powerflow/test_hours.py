@@ -57,6 +57,22 @@ def timed_circuit(seed, mode="daily", minutes=60):
     """
 
 
+@pytest.mark.parametrize("mode", ["daily", "yearly", "duty"])
+def test_a_study_says_which_hour_a_load_scale_multiplies(mode):
+    def study(feeder, **given):
+        found = dsstools.violations(feeder, conditions=Conditions(load_scale=0.5, **given))
+        return " ".join(str(found).split()), {text.code for text in found.warnings}
+
+    script = timed_circuit(0, mode)
+    stopped = feeder_of(f"{script}\nSet mode={mode} stepsize=1h number=3\nSolve")
+    printed, codes = study(stopped)
+    assert f"load_scale 0.5, at hour 3 of the {mode} shapes" in printed
+    assert "scaled-hour" in codes
+    for printed, codes in study(stopped, hours=12), study(feeder_of(script)):
+        assert "shapes" not in printed
+        assert "scaled-hour" not in codes
+
+
 def opendss_run(text, feeder, mode, hours, step, *commands):
     """The voltages in pu from the engine's own `Solve` at each step."""
     dss = engine.NewContext()
