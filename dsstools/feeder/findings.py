@@ -123,7 +123,8 @@ def _point_checks(
     for find, code, words in _DOUBTS:
         yield devices.names, find(network, point, v), code, words
     first_node = np.flatnonzero(np.diff(nodes.bus, prepend=-1))
-    grounded_vm = np.abs(point.voltage) * (~network.floating / nodes.base_v)
+    is_neutral = network.neutral(point) & (nodes.number > 3)
+    grounded_vm = np.abs(point.voltage) * ~(network.floating | is_neutral) / nodes.base_v
     highest = np.zeros((*grounded_vm.shape[:-1], len(network.buses.names)))
     highest[..., nodes.bus[first_node]] = np.maximum.reduceat(grounded_vm, first_node, axis=-1)
     off = _off_by_root_3(highest)

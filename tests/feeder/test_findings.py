@@ -59,6 +59,18 @@ def test_their_kin_are_told_too(lines, code, words, tmp_path):
     assert words in {text.code: text for text in load(tmp_path, lines).warnings}[code]
 
 
+def test_an_earthed_neutral_beside_floating_phases_is_not_far_from_its_base(tmp_path):
+    lines = """
+        New Transformer.x buses=[end far] conns=[delta delta] kVs=[0.4 0.4] kVAs=[100 100]
+        New Line.neutral phases=1 bus1=end.4 bus2=far.4 r1=0.1 x1=0.1 r0=0.1 x0=0.1
+        New Reactor.earth phases=1 bus1=end.4 R=5 X=0
+        New Load.home phases=1 bus1=end.1.4 kV=0.23 kW=0.01
+    """
+    codes = [text.code for text in load(tmp_path, lines).warnings]
+    assert "floating" in codes
+    assert "far-from-base" not in codes
+
+
 def test_what_only_looks_like_a_mistake_is_not_told(tmp_path):
     lines = """
         New Linecode.four nphases=4 rmatrix=[1|0 1|0 0 1|0 0 0 1] xmatrix=[1|0 1|0 0 1|0 0 0 1]
