@@ -103,7 +103,8 @@ def _print(result: "dsstools.Adoption") -> None:
     for name, value in result.manifest["base_case"].items():
         form = "{:.3f}" if name.endswith("_pu") else "{:.1f}"
         column = name.replace("_percent", "_%")
-        shown[column] = table[f"{name}_p{5 if name == 'vmin_pu' else 95}"].map(form.format)
+        extremes = table[f"{name}_p{5 if name == 'vmin_pu' else 95}"]
+        shown[column] = extremes.map(form.format).where(extremes.notna(), "-")
         base.append(f"{column} {form.format(value)}")
     print_table(shown.rename(percent))
     words = (

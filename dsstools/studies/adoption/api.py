@@ -17,7 +17,7 @@ from dsstools.powerflow.conditions import Conditions
 from dsstools.sensitivity import sites as where
 from dsstools.sensitivity.selection import Selection, select
 from dsstools.sensitivity.sites import Sites
-from dsstools.studies.adoption.cases import AdoptionStudy, judge_cases
+from dsstools.studies.adoption.cases import NO_SOLUTION, AdoptionStudy, judge_cases
 from dsstools.studies.adoption.replay import choose_replays, replay_cases
 from dsstools.studies.adoption.result import Adoption
 from dsstools.studies.criteria import Criteria, criteria_manifest, limits_for
@@ -137,6 +137,7 @@ def adoption(
     replayed, doubts = replay_cases(studies, tried, adopts[tried["case"]])
 
     warnings = [text for each in studies for text in _warnings(each, criteria)] + doubts
+    warnings += _unsolved_warnings(found)
     if conditions is not None and add == "generation":
         warnings += light_load_warnings(base)
     warnings = [text for text in dict.fromkeys(warnings) if text not in feeder.warnings]
@@ -237,6 +238,18 @@ def _by_level(
     for name in extreme:
         columns |= {f"{name}_p{p}": levels[name].quantile(p / 100) for p in _PERCENTILES}
     return pd.DataFrame(columns)
+
+
+def _unsolved_warnings(found: pd.DataFrame) -> list[WarningText]:
+    counts = found[found["limit"] == NO_SOLUTION].groupby("level").size()
+    if counts.empty:
+        return []
+    where = listing(f"{count:,} at {100 * level:.4g} %" for level, count in counts.items())
+    words = (
+        f"some samples have no solution in at least one operating condition ({where}). They count "
+        "as violations, but the extremes of voltage and loading leave those conditions out"
+    )
+    return [WarningText("samples-unsolved", words)]
 
 
 def _warnings(study: AdoptionStudy, criteria: Criteria) -> Iterator[WarningText]:

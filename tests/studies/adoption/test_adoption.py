@@ -133,6 +133,7 @@ def test_a_sample_must_hold_in_every_topology(street):
 def test_a_power_flow_with_no_solution_is_a_violation(street):
     result = dsstools.adoption(street, kw={"c": 500}, add="load", levels=[1], conditions=AS_IT_IS)
     assert result.table.loc[1, ["probability", "limit"]].tolist() == [1, "no solution"]
+    assert "100 at 100 %" in {text.code: text for text in result.warnings}["samples-unsolved"]
 
 
 def test_the_command_saves_what_python_gives_and_is_drawn(cli, tmp_path):
