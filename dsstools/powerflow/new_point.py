@@ -94,4 +94,4 @@ def _locked(network: Network, regulators: str) -> list[WarningText]:
     locked = network.regulators.names[
         (network.regulators.most_steps == 0) & (regulators == "control")
     ]
-    return about(locked, "regulator-locked", "held, by ControlMode=Off or MaxTapChange=0")
+    return about(locked, "regulator-locked", "locked by ControlMode=Off or MaxTapChange=0")

@@ -153,7 +153,7 @@ class Linearisation:
             found["meaningless-columns"] = (
                 f"an injection to ground at {listing(labels, 4)} has almost no way back (a "
                 "neutral, or a floating or weakly grounded node), so its column says nothing of "
-                "the feeder: leave those out with --inject grounded, or use pbus or ppair"
+                'the feeder: to leave those out, set inject to "grounded", or use pbus or ppair'
             )
         for name, side in self.sides:
             if side.undefined.any():

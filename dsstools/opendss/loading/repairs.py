@@ -117,8 +117,8 @@ def _check_frequency(dss: Any) -> None:
         if abs(own - hertz) > 1e-3:
             raise InputError(
                 f"{name} runs at {own:g} Hz, but the circuit is solved at {hertz:g} Hz, where it "
-                "gives no voltage. Make them agree in the script, or load the script with "
-                "--frequency, or load(frequency=...)"
+                "gives no voltage. Put Set DefaultBaseFrequency before New Circuit in the script, "
+                "or load the script with --frequency, or load(frequency=...)"
             )
 
 

@@ -35,7 +35,10 @@ WHOLE_FILES = {"csvfile": 0, "pqcsvfile": 0, "sngfile": 4, "dblfile": 8}
 
 _NAMES_A_CURVE = r"(?:curve|growth|signal|fast|delayed)\w* *= *"
 _INTERVALS = ("interval", "minterval", "sinterval")
-_COUNTED = "npts-repaired", "npts is missing or comes after the values: made up for that in {}"
+_COUNTED = (
+    "npts-repaired",
+    "npts is missing or comes after the values: read the values as if it came first, in {}",
+)
 _SHORT = "too-few-rows", "used the values that there are, as OpenDSS does, and no more: {}"
 _MISCOUNTED = "npts-differs", "OpenDSS drops the values past npts, and takes missing ones as 0: {}"
 _MAPPED = (

@@ -96,7 +96,8 @@ class Hosting(TableResult):
         table, text = self.table, ""
         counts = table[table["element"] != "-"].value_counts(["limit", "element"])
         for (limit, element), count in counts.head(1).items():
-            text = f"The commonest limit is {limit} at {element} ({count:,} of {len(table):,})."
+            share = f"{count:,} of {len(table):,}"
+            text = f"The element that limits the most buses is {element} ({limit}, {share})."
         if violated := table["already_broken"].sum():
             text += f" Violations in the base case set {violated:,} of the capacities."
         return text

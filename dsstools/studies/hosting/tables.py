@@ -103,7 +103,7 @@ def _nearly_met(study: HostingStudy, near: pd.DataFrame, count: int) -> str:
     state = "is already violated" if headroom < 0 else f"starts only {gap} away"
     words = f"the {limit} limit at {element} {state}, and sets {len(own):,} of {count:,} capacities"
     if len(near) > len(own):
-        words += f"; similar limits set {len(near) - len(own):,} more"
+        words += f"; other limits that are violated or nearly met set {len(near) - len(own):,} more"
     has_regulators = study.cases.feeder.network.taps.regulated.any()
     if unit == "pu" and has_regulators and study.criteria[0].regulators == "hold":
         words += '. Taps are fixed: set regulators to "ideal" to let them act'
