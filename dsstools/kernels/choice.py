@@ -21,7 +21,8 @@ _POWER_FLOW_REPEATS = 2  # The layout is kept, so a few rows of `scenarios` are 
 
 # Rough costs without compiled code, which only have to be right within a factor of two or three.
 _POWER_FLOW_SECONDS, _POWER_FLOW_SECONDS_PER_NODE = 3e-3, 4e-6
-_SOLVE_SECONDS_PER_ENTRY = 5e-9  # for each entry of the factors and each right-hand side
+# For each entry of the factors and each right-hand side. Small jobs stay in the processor's cache.
+_CACHED_SOLVE_SECONDS, _SOLVE_SECONDS, _MOST_CACHED_ENTRIES = 2e-9, 5e-9, 10_000
 
 # What a kernel costs, to be set against those.
 _LAYOUT_POWER_FLOWS = 6  # Laying out a network takes as long as these.
@@ -41,7 +42,8 @@ def compile_power_flows(count: int, nodes: int) -> bool:
 
 def compile_solves(count: int, entries: int, repeats: int = 1) -> bool:
     """Whether `count` solves with factors of so many entries, made `repeats` times, do likewise."""
-    seconds = _SOLVE_SECONDS_PER_ENTRY * entries * (count - _LAYOUT_SOLVES)
+    per_entry = _CACHED_SOLVE_SECONDS if entries <= _MOST_CACHED_ENTRIES else _SOLVE_SECONDS
+    seconds = per_entry * entries * (count - _LAYOUT_SOLVES)
     return seconds > _CALL_SECONDS and _is_worth_loading(repeats * seconds)
 
 
