@@ -95,7 +95,7 @@ def test_control_forgets_the_feeders_taps():
 )
 def test_a_regulator_that_is_switched_off_keeps_its_tap(settings, end):
     feeder = regulated(f"{UNIT} wdg=2 tap=0.975", settings, end=end)
-    with pytest.warns(dsstools.FeederWarning, match="regcontrol.r: held"):
+    with pytest.warns(dsstools.FeederWarning, match="regcontrol.r: locked"):
         assert power_flow(feeder, regulators="control").taps["position"]["r"] == -4
 
 

@@ -152,7 +152,7 @@ def test_hosting_marks_no_room_and_no_limit_and_takes_a_bus_s_least(circuit):
     np.testing.assert_allclose(dots(axes).get_offsets(), [[3, 1], [5, 2]])
     roomy, tight = dots(axes).get_facecolors()[:, :3].sum(axis=1)
     assert roomy > tight
-    assert "vmax at c.1 (6 of 6)" in axes.figure.get_supxlabel()
+    assert "c.1 (vmax, 6 of 6)" in axes.figure.get_supxlabel()
 
 
 @pytest.mark.parametrize(
