@@ -12,10 +12,12 @@ import numpy as np
 from scipy import sparse
 
 from dsstools.kernels import newton as kernel
+from dsstools.kernels import slopes as slope_kernel
+from dsstools.kernels.balance import Balance, SparseRows
 from dsstools.kernels.block_lu import MOST_GROWTH, NO_ENTRIES, WIDTH, Entries, factor, factor_one
 from dsstools.kernels.lanes import aligned
 from dsstools.kernels.laws import BranchLaws
-from dsstools.kernels.newton import LAST, RADIUS, STALE, Balance, Jacobian, SparseRows
+from dsstools.kernels.newton import LAST, RADIUS, STALE, Jacobian
 from dsstools.model.algebra import GROUND, Complexes, Flags, Indices, Reals, diagonal, with_data
 from dsstools.model.equations import Equations
 from dsstools.model.network import Network, Nodes
@@ -145,7 +147,7 @@ class CompiledFlow:
         slopes, growth = np.empty((len(branches), count), complex), np.empty(count)
         fixed = self.pattern, self._balance, self._jacobian.common
         arrays = nominal, voltage, weights, branches, slopes, growth
-        kernel.pull_back(*fixed, *arrays, *self._layout.space())
+        slope_kernel.pull_back(*fixed, *arrays, *self._layout.space())
         return slopes, growth < MOST_GROWTH
 
     def product(self, state: Solutions, c: Stack, b: Stack) -> tuple[Reals, Flags]:
@@ -161,7 +163,7 @@ class CompiledFlow:
         (lu, work), growth = self._layout.space(), np.empty(len(padded))
         for group in range(len(padded) // WIDTH):
             factor(self.pattern, common[transpose], own, group, lu, growth)
-            kernel.project(self.pattern, lu, group, sources, targets, out, work)
+            slope_kernel.project(self.pattern, lu, group, sources, targets, out, work)
         return out[:count] if transpose else out[:count].mT, growth[:count] < MOST_GROWTH
 
     def _place(self, index: Indices) -> Indices:
