@@ -13,7 +13,7 @@ LONG_LOOP = 10_000
 """The calls to assume of a loop whose length is not known."""
 
 SHORT_LOOP = 100
-"""The calls to assume of what is usually, but not always, one step of a loop."""
+"""How many calls to expect of a function that users often, but not always, call in a loop."""
 
 # Loading compiled code takes longer than this, but only once, and such jobs are often repeated.
 _LEAST_SAVING_SECONDS = 0.05

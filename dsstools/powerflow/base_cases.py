@@ -226,7 +226,7 @@ def solve_blocks(
 
 
 def _scaled_hour(changes: Changes) -> list[WarningText]:
-    """A planner takes `load_scale=1` for the peak, but a script may stop at midnight."""
+    """Warn that `load_scale=1` need not be the peak, if the script stops within its shapes."""
     time = script_time(changes.feeder)
     if not time or changes.timetable or "load_scale" not in changes.columns:
         return []

@@ -299,7 +299,7 @@ def describe(conditions: Conditions, feeder: Feeder | None = None) -> str:
 
 
 def script_time(feeder: Feeder) -> str:
-    """Such as `hour 24 of the daily shapes`. It is empty if the feeder is a snapshot."""
+    """When the script stops, as in `hour 24 of the daily shapes`. Empty in other modes."""
     mode, hour = feeder.conditions["mode"].removesuffix("cycle"), feeder.conditions["hour"]
     return f"hour {hour:g} of the {mode} shapes" if mode in get_args(Mode) else ""
 
