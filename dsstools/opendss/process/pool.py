@@ -29,7 +29,7 @@ _BOOT = (
     "from dsstools.opendss.process.worker import serve; serve(sys.argv[1])"
 )
 _MOST_IDLE = 8
-# The engine keeps about 1.5 MB for each circuit, and its heap never shrinks after a large one.
+# The engine keeps about 1 MB for each circuit, and its heap never shrinks after a large one.
 _MOST_USES = 40
 _LARGE_REQUEST_BYTES = 5_000_000
 _SHARE_OF_FREE = 0.9

@@ -9,13 +9,13 @@ import os
 import pickle
 import queue
 import shutil
-import sys
 import threading
 import traceback
 from pathlib import Path
 from typing import IO, Any
 
 from dsstools.errors import DssToolsError, InputError, NoSolutionError
+from dsstools.opendss.process.context import import_engine, new_context
 
 CONTROLS_DID_NOT_SETTLE = 485
 PROGRESS_FILE = "progress"
@@ -87,8 +87,8 @@ def serve(folder: str) -> None:
     requests, replies = _private_streams()
     inbox: queue.SimpleQueue[bytes] = queue.SimpleQueue()
     threading.Thread(target=_listen, args=(requests, inbox, scratch), daemon=True).start()
-    engine = _import_engine()
-    dss = engine.NewContext()
+    import_engine()
+    dss = new_context()
     while True:
         message = inbox.get()
         if message:
@@ -98,7 +98,7 @@ def serve(folder: str) -> None:
             for file in scratch.iterdir():
                 with contextlib.suppress(OSError):
                     file.unlink()
-            dss = engine.NewContext()
+            dss = new_context()
 
 
 def _private_streams() -> tuple[IO[bytes], IO[bytes]]:
@@ -118,17 +118,6 @@ def _listen(requests: IO[bytes], inbox: "queue.SimpleQueue[bytes]", scratch: Pat
     os.chdir(scratch.parent)  # Windows would not remove the working directory.
     shutil.rmtree(scratch, ignore_errors=True)
     os._exit(0)
-
-
-def _import_engine() -> Any:
-    sys.modules["pandas"] = None  # type: ignore[assignment]  # opendssdirect would import it.
-    import opendssdirect
-
-    del sys.modules["pandas"]
-    basic = opendssdirect.Basic
-    for switch in (basic.AllowEditor, basic.AllowChangeDir, basic.AllowForms, basic.AllowDOScmd):
-        switch(False)
-    return opendssdirect
 
 
 def _answer(dss: Any, message: bytes) -> bytes:
