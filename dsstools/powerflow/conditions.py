@@ -299,9 +299,13 @@ def describe(conditions: Conditions, feeder: Feeder | None = None) -> str:
 
 
 def script_time(feeder: Feeder) -> str:
-    """When the script stops, as in `hour 24 of the daily shapes`. Empty in other modes."""
+    """When the script stops, as in `hour 24 of the daily shapes`. Empty for a snapshot."""
     mode, hour = feeder.conditions["mode"].removesuffix("cycle"), feeder.conditions["hour"]
-    return f"hour {hour:g} of the {mode} shapes" if mode in get_args(Mode) else ""
+    if mode in ("snap", "direct"):
+        return ""
+    if mode in get_args(Mode):
+        return f"hour {hour:g} of the {mode} shapes"
+    return f"hour {hour:g} in {mode} mode"
 
 
 def _numbers(values: Reals) -> str:

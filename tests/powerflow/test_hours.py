@@ -57,19 +57,28 @@ def timed_circuit(seed, mode="daily", minutes=60):
     """
 
 
-@pytest.mark.parametrize("mode", ["daily", "yearly", "duty"])
-def test_a_study_says_which_hour_a_load_scale_multiplies(mode):
+@pytest.mark.parametrize(
+    ("shapes", "mode", "words"),
+    [
+        ("daily", "daily", "of the daily shapes"),
+        ("yearly", "yearly", "of the yearly shapes"),
+        ("duty", "duty", "of the duty shapes"),
+        ("daily", "peakday", "in peakday mode"),
+        ("daily", "time LoadShapeClass=daily", "in time mode"),
+    ],
+)
+def test_a_study_says_which_hour_a_load_scale_multiplies(shapes, mode, words):
     def study(feeder, **given):
         found = dsstools.violations(feeder, conditions=Conditions(load_scale=0.5, **given))
         return " ".join(str(found).split()), {text.code for text in found.warnings}
 
-    script = timed_circuit(0, mode)
+    script = timed_circuit(0, shapes)
     stopped = feeder_of(f"{script}\nSet mode={mode} stepsize=1h number=3\nSolve")
     printed, codes = study(stopped)
-    assert f"load_scale 0.5, at hour 3 of the {mode} shapes" in printed
+    assert f"load_scale 0.5, at hour 3 {words}" in printed
     assert "scaled-hour" in codes
     for printed, codes in study(stopped, hours=12), study(feeder_of(script)):
-        assert "shapes" not in printed
+        assert words not in printed
         assert "scaled-hour" not in codes
 
 

@@ -18,6 +18,7 @@ from dsstools.model.algebra import GROUND, Indices, Names, Reals
 from dsstools.model.controls import PVBuses
 from dsstools.model.network import freeze
 from dsstools.opendss.reading.ders import LocalControls, read_local_controls
+from dsstools.powerflow.conditions import script_time
 from dsstools.powerflow.solver import ScenarioSolver
 from dsstools.script import Script, extend_script
 from dsstools.script.syntax import as_word
@@ -54,7 +55,7 @@ class Plant:
         self.feeder, network = feeder, feeder.network
         is_phasor = [np.iscomplexobj(limit.read_phasors(feeder.equations)) for limit in limits]
         self.limits = [limits[k] for k in np.argsort(is_phasor, kind="stable")]  # as in `Linear`
-        self._in_time = feeder.conditions["mode"] not in ("snap", "direct")
+        self._in_time = bool(script_time(feeder))
         with driver_at(feeder) as driver:
             self._script, self._local = driver.script, driver.call(read_local_controls)
         self._setup = list(_take_over_commands(self._local))
