@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any, Literal
+from typing import Literal
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -66,7 +66,7 @@ def script_at(feeder: Feeder) -> Script:
 
 def node_voltages(driver: Driver, feeder: Feeder) -> Complexes:
     """The engine's present voltage at each of the feeder's nodes."""
-    theirs = driver.call(_voltages)
+    theirs = driver.voltages()
     return np.array([theirs.get(label, 0) for label in feeder.network.nodes.labels])
 
 
@@ -129,11 +129,6 @@ def _branches(feeder: Feeder, device: int) -> list[AddedPower]:
         for k in np.flatnonzero(branches.device == device)
         for a, b in [branches.ends[k]]
     ]
-
-
-def _voltages(dss: Any) -> dict[str, complex]:
-    volts = np.array(dss.Circuit.AllBusVolts()).view(complex).tolist()
-    return dict(zip(map(str.lower, dss.Circuit.AllNodeNames()), volts, strict=True))
 
 
 def _require_same_voltages(feeder: Feeder, voltage: Complexes) -> None:

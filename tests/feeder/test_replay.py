@@ -9,6 +9,7 @@ import dsstools
 from dsstools.feeder.loading import read_session
 from dsstools.feeder.replay import driver_at
 from tests.circuits import assert_exact, feeder_of, line_with, random_circuit, wired
+from tests.opendss.scripting import has_imported
 
 pytestmark = pytest.mark.filterwarnings("ignore::dsstools.FeederWarning")
 
@@ -96,3 +97,9 @@ def test_given_voltages_that_are_no_solution_are_refused():
     feeder = feeder_of(line_with())
     with pytest.raises(dsstools.InputError, match="voltages were given"):
         driver_at(dsstools.update(feeder, load_scale=2, voltages=feeder.nodes))
+
+
+def test_the_engines_process_does_not_wait_for_pandas(separate_engines):
+    with driver_at(dsstools.load("ieee13")) as driver:
+        assert driver.call(has_imported, "numpy")
+        assert not driver.call(has_imported, "pandas")

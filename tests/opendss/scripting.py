@@ -1,6 +1,7 @@
 """What the tests of scripts share. The child process imports the jobs here, so it stays light."""
 
 import os
+import sys
 import time
 from pathlib import Path
 
@@ -41,6 +42,10 @@ def ask(dss, command):
 
 def process(dss):
     return os.getpid(), Path.cwd()
+
+
+def has_imported(dss, module):
+    return module in sys.modules
 
 
 def sleep(dss, seconds):
