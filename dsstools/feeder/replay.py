@@ -13,6 +13,7 @@ from dsstools.feeder.loading import read_session
 from dsstools.model.algebra import GROUND, Complexes
 from dsstools.opendss.driver.driver import Driver
 from dsstools.opendss.driver.state import AddedPower, PointChanges, Power, state_commands
+from dsstools.opendss.reading.objects import voltages_by_node
 from dsstools.opendss.session import Session
 from dsstools.script import Script
 
@@ -66,7 +67,7 @@ def script_at(feeder: Feeder) -> Script:
 
 def node_voltages(driver: Driver, feeder: Feeder) -> Complexes:
     """The engine's present voltage at each of the feeder's nodes."""
-    theirs = driver.voltages()
+    theirs = {name.lower(): volts for name, volts in driver.call(voltages_by_node).items()}
     return np.array([theirs.get(label, 0) for label in feeder.network.nodes.labels])
 
 

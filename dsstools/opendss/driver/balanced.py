@@ -9,7 +9,7 @@ from dsstools.errors import InputError, listing
 from dsstools.opendss.driver.edits import set_switches
 from dsstools.opendss.library import WHOLE_MATRIX
 from dsstools.opendss.reading.element_class import ElementClass
-from dsstools.opendss.reading.objects import bus_names, enabled, phasors, primitive_matrix
+from dsstools.opendss.reading.objects import bus_names, enabled, primitive_matrix, voltages_by_node
 from dsstools.opendss.solve import solve_tightly
 
 _BRANCHES = ("line.", "reactor.", "transformer.", "autotrans.", "capacitor.")
@@ -74,8 +74,7 @@ def read_balanced(dss: Any) -> BalancedCircuit:
 
 def read_meters(dss: Any, buses: list[str], phases: int) -> np.ndarray:
     """The positive-sequence volts of each bus."""
-    volts = phasors(dss.Circuit.AllBusVolts())
-    at_node = dict(zip(dss.Circuit.AllNodeNames(), volts.tolist(), strict=True))
+    at_node = voltages_by_node(dss)
     by_phase = np.array(
         [[at_node.get(f"{bus}.{k + 1}", 0) for k in range(phases)] for bus in buses]
     )

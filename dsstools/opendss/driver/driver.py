@@ -3,8 +3,6 @@
 from collections.abc import Sequence
 from typing import Any, Literal
 
-import numpy as np
-
 from dsstools.opendss.driver.changes import Change
 from dsstools.opendss.driver.edits import Edit, apply_edits, begin, hold_discrete_controls
 from dsstools.opendss.driver.trials import Detail, Trial, run_trials
@@ -47,12 +45,3 @@ class Driver(Session):
     ) -> list[Any]:
         """Solve and read with each trial's amounts, then undo them. No solution gives None."""
         return self.call(run_trials, changes, trials, detail)
-
-    def voltages(self) -> dict[str, complex]:
-        """The present voltage of each node, by its label in lower case."""
-        return self.call(_voltages)
-
-
-def _voltages(dss: Any) -> dict[str, complex]:
-    volts = np.array(dss.Circuit.AllBusVolts()).view(complex).tolist()
-    return dict(zip(map(str.lower, dss.Circuit.AllNodeNames()), volts, strict=True))

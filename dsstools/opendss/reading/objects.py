@@ -40,6 +40,12 @@ def primitive_matrix(dss: Any) -> NDArray[np.complex128]:
     return entries.reshape(math.isqrt(len(entries)), -1).T
 
 
+def voltages_by_node(dss: Any) -> dict[str, complex]:
+    """The present voltage of each node, by the engine's name for it."""
+    volts = phasors(dss.Circuit.AllBusVolts()).tolist()
+    return dict(zip(dss.Circuit.AllNodeNames(), volts, strict=True))
+
+
 def phasors(interleaved: list[float]) -> NDArray[np.complex128]:
     """The engine's list of real and imaginary parts, as complex numbers."""
     return np.array(interleaved, dtype=float).view(complex)
