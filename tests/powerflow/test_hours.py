@@ -78,6 +78,7 @@ def test_a_study_says_which_hour_a_load_scale_multiplies(shapes, mode, words):
     assert f"load_scale 0.5, at hour 3 {words}" in printed
     assert "scaled-hour" in codes
     for printed, codes in study(stopped, hours=12), study(feeder_of(script)):
+        assert "shapes" not in printed
         assert words not in printed
         assert "scaled-hour" not in codes
 
