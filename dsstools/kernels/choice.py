@@ -10,7 +10,7 @@ from functools import cache
 from typing import Any
 
 LONG_LOOP = 10_000
-"""The calls to assume of a loop whose length is not known."""
+"""How many calls to expect of a loop whose length is not known."""
 
 SHORT_LOOP = 100
 """How many calls to expect of a function that users often, but not always, call in a loop."""

@@ -21,7 +21,8 @@ def new_context() -> Any:
     """An empty engine with the default options, which takes the place of the one before it.
 
     `opendssdirect.NewContext` binds every function of the library to the new context, which takes
-    as long as loading a small feeder. The library's prime context needs no binding.
+    as long as loading a small feeder. So the new one becomes the library's default (prime)
+    context, on which its functions work as they are.
     """
     from dss import CffiApiUtil
     from dss_python_backend import ffi, lib
